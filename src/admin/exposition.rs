@@ -1,0 +1,306 @@
+//! A [`Report`] as Prometheus metrics. Every name here is promised to users.
+
+use std::fmt;
+
+use http::{HeaderValue, StatusCode};
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{
+    DescriptorEncoder, EncodeMetric, NoLabelSet, prometheus_text, text,
+};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+
+use super::reply::{self, Reply};
+use super::report::{Counts, OriginReport, Report, RouteReport};
+use crate::telemetry::Distribution;
+
+pub(crate) fn respond(report: Report, accept: Option<&HeaderValue>) -> Reply {
+    let mut registry = Registry::default();
+    registry.register_collector(Box::new(report));
+    let mut body = String::new();
+    let accept = accept.and_then(|accept| accept.to_str().ok()).unwrap_or_default();
+    let (content_type, written) = if accept.contains("application/openmetrics-text") {
+        (
+            "application/openmetrics-text; version=1.0.0; charset=utf-8",
+            text::encode(&mut body, &registry),
+        )
+    } else {
+        ("text/plain; version=0.0.4; charset=utf-8", prometheus_text::encode(&mut body, &registry))
+    };
+    match written {
+        Ok(()) => reply::typed(StatusCode::OK, content_type, body),
+        Err(_) => reply::error(StatusCode::INTERNAL_SERVER_ERROR, "the metrics cannot be encoded"),
+    }
+}
+
+type Labels<'a> = Vec<(&'static str, &'a str)>;
+
+/// Writes one family a call. The encoder adds `_total` to a counter's name.
+struct Families<'a>(DescriptorEncoder<'a>);
+
+impl Families<'_> {
+    fn family<'a, M: EncodeMetric>(
+        &mut self,
+        name: &str,
+        help: &str,
+        series: impl IntoIterator<Item = (Labels<'a>, M)>,
+    ) -> fmt::Result {
+        let mut series = series.into_iter().peekable();
+        let Some((_, first)) = series.peek() else { return Ok(()) };
+        let mut encoder = self.0.encode_descriptor(name, help, None, first.metric_type())?;
+        while let Some((labels, metric)) = series.next_if(|(labels, _)| !labels.is_empty()) {
+            metric.encode(encoder.encode_family(&labels)?)?;
+        }
+        series.next().map_or(Ok(()), |(_, unlabelled)| unlabelled.encode(encoder))
+    }
+
+    fn counters<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        series: impl IntoIterator<Item = (Labels<'a>, u64)>,
+    ) -> fmt::Result {
+        self.family(
+            name,
+            help,
+            series.into_iter().map(|(labels, count)| (labels, ConstCounter::new(count))),
+        )
+    }
+
+    fn counter(&mut self, name: &str, help: &str, count: u64) -> fmt::Result {
+        self.counters(name, help, [(vec![], count)])
+    }
+
+    fn gauges<'a>(
+        &mut self,
+        name: &str,
+        help: &str,
+        series: impl IntoIterator<Item = (Labels<'a>, u64)>,
+    ) -> fmt::Result {
+        self.family(
+            name,
+            help,
+            series.into_iter().map(|(labels, value)| (labels, ConstGauge::new(value))),
+        )
+    }
+
+    /// Leaves the family out if there is no value.
+    fn gauge(&mut self, name: &str, help: &str, value: impl Into<Option<u64>>) -> fmt::Result {
+        self.gauges(name, help, value.into().map(|value| (vec![], value)))
+    }
+}
+
+/// One series for each count, under `outer` and its own label.
+fn split<'a>(
+    outer: &[(&'static str, &'a str)],
+    label: &'static str,
+    counts: &Counts,
+) -> Vec<(Labels<'a>, u64)> {
+    counts.iter().map(|(&value, &count)| ([outer, &[(label, value)]].concat(), count)).collect()
+}
+
+impl EncodeMetric for &Distribution {
+    fn encode(&self, mut encoder: prometheus_client::encoding::MetricEncoder<'_>) -> fmt::Result {
+        let buckets: Vec<(f64, u64)> =
+            self.bounds.into_iter().chain([f64::INFINITY]).zip(self.counts).collect();
+        encoder.encode_histogram::<NoLabelSet>(
+            self.seconds,
+            self.counts.iter().sum(),
+            &buckets,
+            None,
+        )
+    }
+
+    fn metric_type(&self) -> MetricType {
+        MetricType::Histogram
+    }
+}
+
+impl Collector for Report {
+    fn encode(&self, encoder: DescriptorEncoder<'_>) -> fmt::Result {
+        let mut out = Families(encoder);
+        requests(&mut out, self)?;
+        cache(&mut out, self)?;
+        origins(&mut out, self)?;
+        operations(&mut out, self)?;
+        process(&mut out, self)
+    }
+}
+
+fn requests(out: &mut Families<'_>, report: &Report) -> fmt::Result {
+    let by_route = |label, counts: fn(&RouteReport) -> &Counts| {
+        report
+            .routes
+            .iter()
+            .flat_map(move |route| split(&[("route", &route.name)], label, counts(route)))
+    };
+    out.counters(
+        "larder_requests",
+        "Client requests, by how they were answered.",
+        by_route("result", |route| &route.requests),
+    )?;
+    out.counters(
+        "larder_response_bytes",
+        "Body bytes sent to clients.",
+        by_route("result", |route| &route.bytes),
+    )?;
+    out.counters(
+        "larder_responses",
+        "Replies, by class of status.",
+        by_route("status", |route| &route.statuses),
+    )?;
+    out.counters(
+        "larder_not_stored",
+        "Replies that were not stored, by reason.",
+        by_route("reason", |route| &route.not_stored),
+    )?;
+    out.counters(
+        "larder_revalidations",
+        "Conditional requests to the origin.",
+        by_route("result", |route| &route.revalidations),
+    )?;
+    let durations =
+        report.durations.iter().map(|(&result, durations)| (vec![("result", result)], durations));
+    out.family(
+        "larder_request_duration_seconds",
+        "Time from a request's head to its reply's last byte.",
+        durations,
+    )
+}
+
+fn cache(out: &mut Families<'_>, report: &Report) -> fmt::Result {
+    let cache = &report.cache;
+    out.gauge("larder_cache_bytes", "Weight of the objects in memory.", cache.bytes)?;
+    out.gauge("larder_cache_capacity_bytes", "The memory budget.", cache.capacity)?;
+    out.gauge(
+        "larder_cache_reserved_bytes",
+        "Bodies still arriving, or still read after leaving.",
+        cache.reserved_bytes,
+    )?;
+    out.gauge("larder_cache_objects", "Objects in memory.", cache.objects)?;
+    out.counter(
+        "larder_cache_evictions",
+        "Objects removed from memory to make room.",
+        cache.evictions,
+    )?;
+    out.gauges(
+        "larder_cache_policy_info",
+        "The eviction policy in use.",
+        [(vec![("policy", cache.policy)], 1)],
+    )?;
+    out.gauge(
+        "larder_waiting_requests",
+        "Requests waiting for another's fetch.",
+        cache.waiting_requests,
+    )?;
+    out.gauge(
+        "larder_fetches_in_flight",
+        "Fetches that other requests can wait for.",
+        cache.fetches_in_flight,
+    )
+}
+
+fn origins(out: &mut Families<'_>, report: &Report) -> fmt::Result {
+    let each = |value: fn(&OriginReport) -> Option<u64>| {
+        report
+            .origins
+            .iter()
+            .filter_map(move |origin| Some((vec![("origin", &*origin.url)], value(origin)?)))
+    };
+    out.gauges(
+        "larder_origin_up",
+        "Whether a server is thought to be up.",
+        each(|origin| origin.up.map(u64::from)),
+    )?;
+    out.counters(
+        "larder_origin_requests",
+        "Attempts at a server, retries included.",
+        each(|origin| Some(origin.requests)),
+    )?;
+    out.gauges(
+        "larder_origin_requests_in_flight",
+        "Requests under way at a server.",
+        each(|origin| Some(origin.in_flight)),
+    )?;
+    out.counters(
+        "larder_origin_connections",
+        "Connections opened to a server.",
+        each(|origin| Some(origin.connections_opened)),
+    )?;
+    let errors = report
+        .origins
+        .iter()
+        .flat_map(|origin| split(&[("origin", &origin.url)], "cause", &origin.errors));
+    out.counters("larder_origin_errors", "Failed attempts, by cause.", errors)?;
+    let durations =
+        report.origins.iter().map(|origin| (vec![("origin", &*origin.url)], &origin.durations));
+    out.family(
+        "larder_origin_duration_seconds",
+        "Time until the head of a server's reply.",
+        durations,
+    )
+}
+
+fn operations(out: &mut Families<'_>, report: &Report) -> fmt::Result {
+    let connections = &report.connections;
+    out.gauge("larder_connections_open", "Client connections now open.", connections.open)?;
+    out.counter(
+        "larder_connections_accepted",
+        "Client connections accepted.",
+        connections.accepted,
+    )?;
+    out.counters(
+        "larder_connections_dismissed",
+        "Client connections that the proxy ended.",
+        split(&[], "reason", &connections.dismissed),
+    )?;
+    out.counters(
+        "larder_purges",
+        "Purges asked of this node.",
+        split(&[], "kind", &report.purges),
+    )?;
+    out.counter(
+        "larder_invalidations",
+        "URLs invalidated by unsafe requests.",
+        report.invalidations,
+    )?;
+    out.counter(
+        "larder_purged_objects",
+        "Objects removed or made stale by purges and invalidations.",
+        report.purged_objects,
+    )?;
+    out.counters(
+        "larder_reloads",
+        "Reloads of the configuration.",
+        split(&[], "result", &report.reloads),
+    )?;
+    out.counter(
+        "larder_access_log_dropped_lines",
+        "Lines lost to a slow or failing log.",
+        report.dropped_log_lines,
+    )
+}
+
+fn process(out: &mut Families<'_>, report: &Report) -> fmt::Result {
+    let process = &report.process;
+    out.gauges(
+        "larder_build_info",
+        "The running version.",
+        [(vec![("version", report.version)], 1)],
+    )?;
+    out.family(
+        "process_start_time_seconds",
+        "When the proxy started.",
+        [(vec![], ConstGauge::new(report.started))],
+    )?;
+    out.family(
+        "process_cpu_seconds",
+        "User and system CPU time.",
+        process.cpu_seconds.map(|seconds| (vec![], ConstCounter::new(seconds))),
+    )?;
+    out.gauge("process_resident_memory_bytes", "Resident memory.", process.resident_bytes)?;
+    out.gauge("process_open_fds", "Open file descriptors.", process.open_fds)?;
+    out.gauge("process_max_fds", "The limit on file descriptors.", process.max_fds)
+}

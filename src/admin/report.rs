@@ -1,0 +1,222 @@
+//! One reading of every figure. `/metrics`, `/api/stats` and the library's statistics show it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use serde::Serialize;
+
+use super::process::Process;
+use crate::label::{Labelled, labelled};
+use crate::origin::{Failure, ServerMetrics};
+use crate::proxy::Proxy;
+use crate::rules::{NotStored, Timestamp};
+use crate::server::Front;
+use crate::telemetry::{Distribution, Metrics, RouteCounters, RouteMetrics, Served, Tally};
+
+labelled! {
+    pub(crate) enum Reload {
+        Applied = "applied",
+        Failed = "failed",
+    }
+}
+
+/// The counters that outlive a reload and have no other owner.
+#[derive(Default)]
+pub(crate) struct Registers {
+    pub routes: Metrics<RouteMetrics>,
+    pub servers: Metrics<ServerMetrics>,
+    pub reloads: Tally<Reload>,
+    pub dropped_log_lines: Arc<AtomicU64>,
+}
+
+/// The parts that have something to report.
+pub(crate) struct Vitals {
+    pub proxy: Arc<Proxy>,
+    pub front: Arc<Front>,
+    pub registers: Registers,
+    started: Timestamp,
+}
+
+/// A count for each label of an enum.
+pub(crate) type Counts = BTreeMap<&'static str, u64>;
+
+fn counts<L: Labelled>(count: impl Fn(L) -> u64) -> Counts {
+    L::ALL.iter().map(|&label| (label.label(), count(label))).collect()
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Report {
+    pub version: &'static str,
+    /// Both in seconds since 1970.
+    pub started: f64,
+    pub time: f64,
+    pub cache: CacheReport,
+    pub routes: Vec<RouteReport>,
+    /// By result, over all routes.
+    pub durations: BTreeMap<&'static str, Distribution>,
+    /// For each reason that has occurred: what it means and what would change it.
+    pub advice: BTreeMap<&'static str, &'static str>,
+    pub origins: Vec<OriginReport>,
+    pub connections: ConnectionReport,
+    pub purges: Counts,
+    pub invalidations: u64,
+    pub purged_objects: u64,
+    pub reloads: Counts,
+    pub dropped_log_lines: u64,
+    pub process: Process,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct CacheReport {
+    pub policy: &'static str,
+    pub capacity: u64,
+    pub bytes: u64,
+    pub reserved_bytes: u64,
+    pub objects: u64,
+    pub evictions: u64,
+    pub fetches_in_flight: u64,
+    pub waiting_requests: u64,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct RouteReport {
+    pub name: String,
+    pub requests: Counts,
+    pub bytes: Counts,
+    pub statuses: Counts,
+    pub not_stored: Counts,
+    pub revalidations: Counts,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct OriginReport {
+    pub url: String,
+    /// `None` once a reload has taken the server out of use.
+    pub up: Option<bool>,
+    pub requests: u64,
+    pub in_flight: u64,
+    pub connections_opened: u64,
+    pub errors: Counts,
+    pub durations: Distribution,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct ConnectionReport {
+    pub open: u64,
+    pub accepted: u64,
+    pub dismissed: Counts,
+}
+
+impl Report {
+    /// The requests, over all routes, whose result `counts`.
+    pub(crate) fn requests(&self, counts: impl Fn(Served) -> bool) -> u64 {
+        let results = Served::ALL.iter().filter(|&&served| counts(served));
+        results
+            .flat_map(|served| self.routes.iter().map(|route| route.requests[served.label()]))
+            .sum()
+    }
+}
+
+impl Vitals {
+    pub(crate) fn new(proxy: Arc<Proxy>, front: Arc<Front>, registers: Registers) -> Self {
+        Self { proxy, front, registers, started: SystemTime::now().into() }
+    }
+
+    pub(crate) fn report(&self) -> Report {
+        let Self { proxy, front, registers, .. } = self;
+        let metrics = registers.routes.all();
+        let routes: Vec<RouteReport> =
+            metrics.iter().map(|(name, metrics)| route_report(name, metrics)).collect();
+        let durations = |served: &Served| {
+            let stripes = metrics.iter().flat_map(|(_, metrics)| metrics.iter());
+            (served.label(), stripes.map(|stripe| &stripe.0.durations[served.position()]).collect())
+        };
+        let occurred =
+            |reason: &&NotStored| routes.iter().any(|route| route.not_stored[reason.label()] > 0);
+        let seconds = |time: Timestamp| time.0 as f64 / 1000.0;
+        Report {
+            version: env!("CARGO_PKG_VERSION"),
+            started: seconds(self.started),
+            time: seconds(SystemTime::now().into()),
+            cache: self.cache_report(),
+            durations: Served::ALL.iter().map(durations).collect(),
+            advice: NotStored::ALL
+                .iter()
+                .filter(occurred)
+                .map(|reason| (reason.label(), reason.advice()))
+                .collect(),
+            routes,
+            origins: registers
+                .servers
+                .all()
+                .into_iter()
+                .map(|(url, metrics)| self.origin_report(url, &metrics))
+                .collect(),
+            connections: ConnectionReport {
+                open: front.open.load(Relaxed) as u64,
+                accepted: front.accepted.load(Relaxed),
+                dismissed: counts(|reason| front.dismissed.get(reason)),
+            },
+            purges: counts(|kind| proxy.purger.purges.get(kind)),
+            invalidations: proxy.purger.invalidations.load(Relaxed),
+            purged_objects: proxy.purger.objects.load(Relaxed),
+            reloads: counts(|result| registers.reloads.get(result)),
+            dropped_log_lines: registers.dropped_log_lines.load(Relaxed),
+            process: Process::read(),
+        }
+    }
+
+    fn cache_report(&self) -> CacheReport {
+        let usage = self.proxy.cache.usage();
+        CacheReport {
+            policy: usage.policy.kind.name,
+            capacity: usage.capacity,
+            bytes: usage.bytes,
+            reserved_bytes: usage.reserved,
+            objects: usage.objects,
+            evictions: usage.evictions,
+            fetches_in_flight: self.proxy.fetches_in_flight() as u64,
+            waiting_requests: self.proxy.waiting_requests() as u64,
+        }
+    }
+
+    fn origin_report(&self, url: String, metrics: &ServerMetrics) -> OriginReport {
+        let site = self.proxy.site.load();
+        let health = site.origins().flat_map(|origin| origin.health());
+        let mut errors = counts(|failure: Failure| metrics.failures.get(failure));
+        for failure in Failure::ALL.iter().filter(|failure| failure.is_clients_fault()) {
+            errors.remove(failure.label());
+        }
+        OriginReport {
+            up: health.filter(|(address, _)| address.to_string() == url).map(|(_, up)| up).min(),
+            url,
+            requests: metrics.requests.load(Relaxed),
+            in_flight: metrics.in_flight.load(Relaxed) as u64,
+            connections_opened: metrics.connections_opened.load(Relaxed),
+            errors,
+            durations: [&metrics.durations].into_iter().collect(),
+        }
+    }
+}
+
+fn route_report(name: &str, metrics: &RouteMetrics) -> RouteReport {
+    fn summed<L: Labelled>(
+        metrics: &RouteMetrics,
+        tally: fn(&RouteCounters) -> &Tally<L>,
+    ) -> Counts {
+        counts(|label| metrics.iter().map(|stripe| tally(&stripe.0).get(label)).sum())
+    }
+    RouteReport {
+        name: name.to_owned(),
+        requests: counts(|served: Served| {
+            metrics.iter().map(|stripe| stripe.0.durations[served.position()].count()).sum()
+        }),
+        bytes: summed(metrics, |counters| &counters.bytes),
+        statuses: summed(metrics, |counters| &counters.statuses),
+        not_stored: summed(metrics, |counters| &counters.not_stored),
+        revalidations: summed(metrics, |counters| &counters.revalidations),
+    }
+}

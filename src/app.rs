@@ -1,0 +1,144 @@
+//! Builds the parts from a [`Config`]; starts, reloads and drains them.
+
+mod reload;
+mod start;
+
+use std::net::SocketAddr;
+use std::sync::{Arc, mpsc};
+
+use crate::cache::Purge;
+use crate::clock::Clock;
+use crate::config::Config;
+use crate::proxy::Purged;
+use crate::server::{Front, Workers};
+use crate::telemetry::Served;
+pub use reload::Reloaded;
+use reload::Running;
+pub use start::StartError;
+#[cfg(feature = "internals")]
+pub use start::start as start_with_clock;
+
+/// A running proxy. Dropping it stops it at once; [`Server::shutdown`] lets requests finish.
+///
+/// Its methods block, so async code should call them from a blocking task.
+pub struct Server {
+    running: Arc<Running>,
+    workers: Arc<Workers>,
+    /// One thread for the admin port and for upkeep, so that neither competes with requests.
+    control: Arc<Workers>,
+    admin_front: Arc<Front>,
+    addresses: Vec<SocketAddr>,
+    tls_addresses: Vec<SocketAddr>,
+    admin_address: Option<SocketAddr>,
+}
+
+/// The main figures of a running proxy. The admin port has the rest.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Client requests that have ended.
+    pub requests: u64,
+    /// Those of them whose body came from the cache or from another request's fetch.
+    pub hits: u64,
+    /// Replies stored in memory.
+    pub objects: u64,
+    /// What they weigh.
+    pub bytes: u64,
+    /// The most that they may weigh.
+    pub capacity: u64,
+    /// Replies removed to make room.
+    pub evictions: u64,
+}
+
+impl Server {
+    /// Binds every port and starts serving.
+    pub fn start(config: Config) -> Result<Self, StartError> {
+        start::start(config, Clock::default())
+    }
+
+    /// The plain ports, with any port 0 replaced by the one chosen.
+    pub fn addresses(&self) -> &[SocketAddr] {
+        &self.addresses
+    }
+
+    /// The https ports.
+    pub fn tls_addresses(&self) -> &[SocketAddr] {
+        &self.tls_addresses
+    }
+
+    /// The admin port, unless it is off.
+    pub fn admin_address(&self) -> Option<SocketAddr> {
+        self.admin_address
+    }
+
+    /// Reads the counters.
+    pub fn stats(&self) -> Stats {
+        let report = self.running.vitals.report();
+        let requests = |counts: fn(Served) -> bool| report.requests(counts);
+        let (requests, hits, cache) =
+            (requests(|_| true), requests(Served::spared_origin), &report.cache);
+        Stats {
+            requests,
+            hits,
+            objects: cache.objects,
+            bytes: cache.bytes,
+            capacity: cache.capacity,
+            evictions: cache.evictions,
+        }
+    }
+
+    /// No request that begins after this returns gets a purged reply.
+    pub fn purge(&self, purge: Purge) -> Purged {
+        let proxy = Arc::clone(&self.running.vitals.proxy);
+        self.wait_for(async move { proxy.purge(purge).await })
+    }
+
+    /// Switches to `config`, keeping connections, stored replies and counters.
+    pub fn reload(&self, config: Config) -> Result<Reloaded, StartError> {
+        self.running.reload(Ok(config))
+    }
+
+    /// Reads the configuration again from where it came, and reopens the access log.
+    pub(crate) fn reread(&self) -> Result<Reloaded, StartError> {
+        self.running.reread()
+    }
+
+    /// Stops accepting, and gives open requests `server.drain_timeout` to finish.
+    pub fn shutdown(self) {
+        let (front, admin_front) =
+            (Arc::clone(&self.running.vitals.front), Arc::clone(&self.admin_front));
+        let patience = self.running.drain_timeout();
+        // The admin port goes last, so that /healthz can tell a load balancer to stop.
+        let drain = async move {
+            front.drain().await;
+            admin_front.drain().await;
+        };
+        if self.wait_for(async move { tokio::time::timeout(patience, drain).await }).is_err() {
+            tracing::warn!(
+                "closing the connections that are still open after server.drain_timeout"
+            );
+        }
+    }
+
+    fn wait_for<T: Send + 'static>(&self, work: impl Future<Output = T> + Send + 'static) -> T {
+        let (done, result) = mpsc::sync_channel(1);
+        self.control.first().spawn(async move { done.send(work.await).ok() });
+        result.recv().expect("the control thread runs for as long as the server")
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.workers.stop();
+        self.control.stop();
+        if let Some(log) = &self.running.vitals.proxy.site.load().access_log {
+            log.flush();
+        }
+    }
+}
+
+impl std::fmt::Debug for Server {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Server").field("addresses", &self.addresses).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,135 @@
+//! Putting a new configuration into effect while requests go on.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+
+use super::StartError;
+use super::start::open_access_log;
+use crate::admin::{Control, Reload, Vitals};
+use crate::config::{Config, ConfigError};
+use crate::proxy::Site;
+use crate::server::ServerOptions;
+
+/// What a reload did.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Reloaded {
+    /// Changed settings that keep their old value until the next start. All others are in effect.
+    pub restart_required: Vec<&'static str>,
+}
+
+pub(crate) struct Running {
+    pub vitals: Arc<Vitals>,
+    at_start: Config,
+    current: ArcSwap<Config>,
+    /// Reloads take turns.
+    reloading: Mutex<()>,
+    control: Handle,
+}
+
+pub(crate) fn server_options(config: &Config) -> ServerOptions {
+    ServerOptions { limits: config.server.limits.clone(), tls: config.server.tls.clone() }
+}
+
+impl Running {
+    pub(crate) fn new(config: Config, vitals: Arc<Vitals>, control: Handle) -> Self {
+        Self {
+            vitals,
+            current: ArcSwap::from_pointee(config.clone()),
+            at_start: config,
+            reloading: Mutex::new(()),
+            control,
+        }
+    }
+
+    pub(crate) fn drain_timeout(&self) -> Duration {
+        self.current.load().server.drain_timeout
+    }
+
+    pub(crate) fn reread(&self) -> Result<Reloaded, StartError> {
+        self.reload(self.current.load().source.read())
+    }
+
+    pub(crate) fn reload(
+        &self,
+        config: Result<Config, ConfigError>,
+    ) -> Result<Reloaded, StartError> {
+        let _turn = self.reloading.lock();
+        let outcome = config.map_err(StartError::from).and_then(|config| self.apply(config));
+        match &outcome {
+            Ok(Reloaded { restart_required }) if restart_required.is_empty() => {
+                tracing::info!("reloaded the configuration")
+            }
+            Ok(Reloaded { restart_required }) => {
+                tracing::warn!(
+                    settings = restart_required.join(", "),
+                    "reloaded the configuration, but some changes need a restart"
+                );
+            }
+            Err(error) => {
+                tracing::error!(%error, "the reload failed; the old settings stay in effect");
+                // Log rotation must work even while the file is broken.
+                self.apply(Config::clone(&self.current.load())).ok();
+            }
+        }
+        self.vitals
+            .registers
+            .reloads
+            .add(if outcome.is_ok() { Reload::Applied } else { Reload::Failed }, 1);
+        outcome
+    }
+
+    fn apply(&self, mut config: Config) -> Result<Reloaded, StartError> {
+        let Vitals { proxy, front, registers, .. } = &*self.vitals;
+        let access_log = open_access_log(&config, registers)?;
+        let _runtime = self.control.enter();
+        // The https ports stay open until a restart, and need their certificates until then.
+        config.server.tls = config.server.tls.or_else(|| self.current.load().server.tls.clone());
+        front.options.store(Arc::new(server_options(&config)));
+
+        let old = proxy.site.load_full();
+        let site = Arc::new(Site::new(
+            config.site.clone(),
+            Some(&old),
+            access_log,
+            &registers.routes,
+            &registers.servers,
+        ));
+        proxy.site.store(Arc::clone(&site));
+        proxy.cache.reconfigure(&config.cache, proxy.clock.now());
+        if !site.routes_like(&old) {
+            // Lookups already pass over these. This frees their memory, and keeps them from
+            // coming back if a later reload restores the old origin.
+            proxy.cache.drop_where(|key, source| !site.still_uses(key, source));
+        }
+        let restart_required = needing_restart(&self.at_start, &config);
+        self.current.store(Arc::new(config));
+        Ok(Reloaded { restart_required })
+    }
+}
+
+fn needing_restart(old: &Config, new: &Config) -> Vec<&'static str> {
+    let changes = [
+        ("server.listen", old.server.listen != new.server.listen),
+        ("server.threads", old.server.threads != new.server.threads),
+        ("tls.listen", old.server.listen_tls != new.server.listen_tls),
+        ("admin.listen", old.admin.listen != new.admin.listen),
+        ("log.format", old.log.format != new.log.format),
+        ("log.level", old.log.level != new.log.level),
+    ];
+    changes.into_iter().filter_map(|(key, changed)| changed.then_some(key)).collect()
+}
+
+impl Control for Running {
+    fn token(&self) -> Option<String> {
+        self.current.load().admin.token.clone()
+    }
+
+    fn reload(&self) -> Result<Vec<&'static str>, String> {
+        self.reread().map(|reloaded| reloaded.restart_required).map_err(|error| error.to_string())
+    }
+}

@@ -1,0 +1,64 @@
+//! The cache key: scheme, host, path and query.
+
+use std::fmt;
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::sync::LazyLock;
+
+use crate::rules::url::Url;
+
+/// SipHash under a key that differs in each process, because clients choose what is hashed.
+/// Such hashes must never be written to disk or sent to another node.
+pub(crate) fn hash(value: impl Hash) -> u64 {
+    static KEYED: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+    KEYED.hash_one(value)
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Key {
+    text: String,
+    secure: bool,
+    group: u64,
+}
+
+impl Key {
+    /// `authority` is normalised; `target` is the path and query exactly as the origin gets them.
+    pub(crate) fn new(secure: bool, authority: &str, target: &str) -> Self {
+        let text = [authority, target].concat();
+        Self { group: hash(text.as_str()), text, secure }
+    }
+
+    /// Authority and target, as in `a.test/page?q`.
+    pub(crate) fn text(&self) -> &str {
+        &self.text
+    }
+
+    pub(crate) fn is_secure(&self) -> bool {
+        self.secure
+    }
+
+    /// A hash without the scheme, so that a purge finds a page's http and https copies together.
+    pub(crate) fn group(&self) -> u64 {
+        self.group
+    }
+
+    /// A hash with the scheme.
+    pub(crate) fn identity(&self) -> u64 {
+        if self.secure { self.group.rotate_left(29) } else { self.group }
+    }
+
+    pub(crate) fn url(&self) -> Url {
+        let (authority, target) = Self::split(&self.text);
+        Url { secure: self.secure, authority: authority.into(), target: target.into() }
+    }
+
+    /// A key's text as authority and target.
+    pub(crate) fn split(text: &str) -> (&str, &str) {
+        text.split_at(text.find('/').unwrap_or(text.len()))
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}", if self.secure { "https" } else { "http" }, self.text)
+    }
+}

@@ -1,0 +1,180 @@
+//! What a purge names, and which objects that covers.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Key;
+use super::key::hash;
+use crate::label::labelled;
+use crate::rules::url::Url;
+use crate::store::{Store, Value};
+
+/// Longer than any URL that the proxy accepts by default.
+const MAX_SELECTOR: usize = 32 << 10;
+
+/// A URL or prefix is a key's text, or starts with `/` and then holds on every host.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Selector {
+    Url(String),
+    Prefix(String),
+    Tag(String),
+    All,
+}
+
+/// A request to remove stored replies, or to make them stale.
+///
+/// A URL or prefix covers both schemes, and every host if it is only a path.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Purge {
+    pub(crate) selector: Selector,
+    pub(crate) soft: bool,
+}
+
+/// A purge that names nothing that could be stored.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct PurgeError(String);
+
+impl Purge {
+    /// Every variant of one URL.
+    pub fn url(url: &str) -> Result<Self, PurgeError> {
+        key_text(url).map(Selector::Url).map(Self::of)
+    }
+
+    /// Every URL that starts with `prefix`, taken literally.
+    pub fn prefix(prefix: &str) -> Result<Self, PurgeError> {
+        key_text(prefix).map(Selector::Prefix).map(Self::of)
+    }
+
+    /// Every reply that the origin marked with exactly this tag.
+    pub fn tag(tag: &str) -> Result<Self, PurgeError> {
+        checked(tag).map(|tag| Self::of(Selector::Tag(tag.into())))
+    }
+
+    /// Everything.
+    pub fn all() -> Self {
+        Self::of(Selector::All)
+    }
+
+    /// Makes the replies stale instead of removing them.
+    #[must_use]
+    pub fn soft(self) -> Self {
+        Self { soft: true, ..self }
+    }
+
+    pub(crate) fn of(selector: Selector) -> Self {
+        Self { selector, soft: false }
+    }
+}
+
+fn checked(text: &str) -> Result<&str, PurgeError> {
+    let complaint = match text.trim() {
+        "" => "is empty",
+        text if text.len() > MAX_SELECTOR => "is longer than 32 KiB",
+        text if text.contains(char::is_control) => "holds a control character",
+        text => return Ok(text),
+    };
+    Err(PurgeError(format!("the value {complaint}")))
+}
+
+fn key_text(text: &str) -> Result<String, PurgeError> {
+    let text = checked(text)?;
+    if text.starts_with('/') {
+        return Ok(text.split('#').next().unwrap_or(text).into());
+    }
+    let url = Url::parse(text).map(|url| url.authority + &url.target);
+    url.ok_or_else(|| {
+        PurgeError(format!("{text:?} is neither an http(s) URL nor a path that starts with /"))
+    })
+}
+
+labelled! {
+    pub(crate) enum PurgeKind {
+        Url = "url",
+        Prefix = "prefix",
+        Tag = "tag",
+        All = "all",
+    }
+}
+
+impl Selector {
+    pub(crate) fn kind(&self) -> PurgeKind {
+        match self {
+            Self::Url(_) => PurgeKind::Url,
+            Self::Prefix(_) => PurgeKind::Prefix,
+            Self::Tag(_) => PurgeKind::Tag,
+            Self::All => PurgeKind::All,
+        }
+    }
+
+    /// Whether it can be carried out by one look at the index.
+    pub(crate) fn is_quick(&self) -> bool {
+        matches!(self, Self::Url(text) if !text.starts_with('/'))
+    }
+}
+
+/// What a purge looks at in an object.
+pub(super) struct Subject<'a> {
+    pub group: u64,
+    pub key: &'a str,
+    /// The hashes of its tags; `None` while they could be anything.
+    pub labels: Option<&'a [u64]>,
+}
+
+/// A selector, ready to be tried on many objects.
+#[derive(Clone)]
+pub(super) enum Matcher {
+    Group(u64),
+    Label(u64),
+    Target(Arc<str>),
+    TargetPrefix(Arc<str>),
+    KeyPrefix(Arc<str>),
+    All,
+}
+
+impl Matcher {
+    pub(crate) fn new(selector: &Selector) -> Self {
+        match selector {
+            Selector::Url(text) if text.starts_with('/') => Self::Target(text[..].into()),
+            Selector::Url(text) => Self::Group(hash(text.as_str())),
+            Selector::Prefix(text) if text.starts_with('/') => Self::TargetPrefix(text[..].into()),
+            Selector::Prefix(text) => Self::KeyPrefix(text[..].into()),
+            Selector::Tag(tag) => Self::Label(hash(tag.as_bytes())),
+            Selector::All => Self::All,
+        }
+    }
+
+    pub(crate) fn covers(&self, subject: &Subject<'_>) -> bool {
+        match self {
+            Self::Group(group) => subject.group == *group,
+            Self::Label(label) => subject.labels.is_none_or(|labels| labels.contains(label)),
+            Self::Target(target) => Key::split(subject.key).1 == &**target,
+            Self::TargetPrefix(prefix) => Key::split(subject.key).1.starts_with(&**prefix),
+            Self::KeyPrefix(prefix) => subject.key.starts_with(&**prefix),
+            Self::All => true,
+        }
+    }
+
+    /// Shows each covered value to `remove`, by the quickest route that the store has.
+    pub(crate) fn sweep<V: Value>(
+        &self,
+        store: &Store<V>,
+        subject: impl Fn(&V) -> Subject<'_>,
+        mut remove: impl FnMut(&Arc<V>) -> bool,
+    ) {
+        match *self {
+            Self::Group(group) => {
+                let mut writer = store.write();
+                let members = store.members(group);
+                members
+                    .iter()
+                    .filter(|found| remove(&found.value))
+                    .for_each(|found| writer.remove(found));
+            }
+            Self::Label(label) => store.sweep(Some(label), remove),
+            _ => store.sweep(None, |value| self.covers(&subject(value)) && remove(value)),
+        }
+    }
+}

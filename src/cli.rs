@@ -1,0 +1,103 @@
+//! The command line: arguments and exit codes, with one file for each subcommand.
+
+mod check;
+mod client;
+mod demo;
+mod serve;
+
+use std::io::{self, Write};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::app::StartError;
+use crate::config::ConfigError;
+
+/// An HTTP caching reverse proxy.
+#[derive(Parser)]
+#[command(
+    name = "larder",
+    version,
+    args_conflicts_with_subcommands = true,
+    after_help = "Examples:\n  larder demo\n  larder --origin http://127.0.0.1:3000\n  larder --config larder.toml"
+)]
+struct CommandLine {
+    #[command(subcommand)]
+    command: Option<Command>,
+    #[command(flatten)]
+    serve: serve::Arguments,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve a built-in sample site with a little traffic, and print what to try
+    Demo(demo::Arguments),
+    /// Validate a configuration file and exit
+    Check(check::Arguments),
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    /// Wrong usage or configuration: exit code 2.
+    #[error("{0}")]
+    Usage(String),
+    #[error("{0}")]
+    Other(String),
+}
+
+impl From<ConfigError> for Failure {
+    fn from(error: ConfigError) -> Self {
+        Self::Usage(error.to_string())
+    }
+}
+
+impl From<StartError> for Failure {
+    fn from(error: StartError) -> Self {
+        Self::Other(error.to_string())
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        Self::Other(error.to_string())
+    }
+}
+
+/// Runs the `larder` command with this process's arguments.
+pub fn run_command_line() -> ExitCode {
+    let arguments = CommandLine::parse();
+    let outcome = match arguments.command {
+        None => serve::run(arguments.serve),
+        Some(Command::Demo(arguments)) => demo::run(arguments),
+        Some(Command::Check(arguments)) => check::run(arguments),
+    };
+    let Err(failure) = outcome else { return ExitCode::SUCCESS };
+    writeln!(io::stderr(), "larder: {failure}").ok();
+    ExitCode::from(if matches!(failure, Failure::Usage(_)) { 2 } else { 1 })
+}
+
+/// Writes a result to standard output. A reader that has seen enough, such as `head`, is no error.
+fn print(text: &str) -> Result<(), Failure> {
+    match io::stdout().write_all(text.as_bytes()).and_then(|()| io::stdout().flush()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+/// For the little async work that the main thread does itself.
+fn runtime() -> io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()
+}
+
+/// The address at which to reach a listener of this machine.
+fn reachable(mut address: SocketAddr) -> SocketAddr {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    address
+}

@@ -1,0 +1,159 @@
+//! `larder` without a subcommand: serve until told to stop.
+
+use std::path::PathBuf;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::Runtime;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use super::{Failure, runtime};
+use crate::app::Server;
+use crate::config::{Config, Override, Source};
+use crate::telemetry::start_diagnostics;
+use crate::text::show_size;
+
+const TOKEN_VARIABLE: &str = "LARDER_ADMIN_TOKEN";
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// A TOML file; flags and their variables override it
+    #[arg(short, long, env = "LARDER_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    settings: Settings,
+}
+
+/// They stay text here, and are read by the same code as the file's values.
+#[derive(clap::Args, Default)]
+pub(crate) struct Settings {
+    /// The web server to cache; repeat it to balance over several
+    #[arg(long, env = "LARDER_ORIGIN", value_name = "URL", value_delimiter = ',')]
+    origin: Vec<String>,
+    /// Where to accept clients [default: 127.0.0.1:8080]
+    #[arg(long, env = "LARDER_LISTEN", value_name = "ADDR", value_delimiter = ',')]
+    listen: Vec<String>,
+    /// Where to serve metrics and the dashboard, or "off" [default: 127.0.0.1:8081]
+    #[arg(long, env = "LARDER_ADMIN_LISTEN", value_name = "ADDR")]
+    admin_listen: Option<String>,
+    /// The memory for stored replies [default: 256MiB]
+    #[arg(long, env = "LARDER_CAPACITY", value_name = "SIZE")]
+    capacity: Option<String>,
+    /// The eviction policy, such as lru, 2q, mq or s3-fifo [default: gdsf]
+    #[arg(long, env = "LARDER_POLICY", value_name = "NAME")]
+    policy: Option<String>,
+    /// "stdout", "off" or a file [default: stdout]
+    #[arg(long, env = "LARDER_ACCESS_LOG", value_name = "WHERE")]
+    access_log: Option<String>,
+    /// "text" or "json" [default: text]
+    #[arg(long, env = "LARDER_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<String>,
+    /// "off", "error", "warn", "info" or "debug" [default: info]
+    #[arg(long, env = "LARDER_LOG_LEVEL", value_name = "LEVEL")]
+    log_level: Option<String>,
+}
+
+impl Settings {
+    /// The token has a variable but no flag, because anyone can read a command line.
+    pub(crate) fn over(self, file: Option<PathBuf>) -> Source {
+        let given = [
+            ("origin.url", "--origin (LARDER_ORIGIN)", self.origin),
+            ("server.listen", "--listen (LARDER_LISTEN)", self.listen),
+            (
+                "admin.listen",
+                "--admin-listen (LARDER_ADMIN_LISTEN)",
+                Vec::from_iter(self.admin_listen),
+            ),
+            ("admin.token", TOKEN_VARIABLE, Vec::from_iter(std::env::var(TOKEN_VARIABLE).ok())),
+            ("cache.capacity", "--capacity (LARDER_CAPACITY)", Vec::from_iter(self.capacity)),
+            ("cache.policy", "--policy (LARDER_POLICY)", Vec::from_iter(self.policy)),
+            ("log.access", "--access-log (LARDER_ACCESS_LOG)", Vec::from_iter(self.access_log)),
+            ("log.format", "--log-format (LARDER_LOG_FORMAT)", Vec::from_iter(self.log_format)),
+            ("log.level", "--log-level (LARDER_LOG_LEVEL)", Vec::from_iter(self.log_level)),
+        ];
+        // Service managers and compose files pass an unset variable as an empty one.
+        let given =
+            given.into_iter().filter(|(_, _, values)| values.iter().any(|value| !value.is_empty()));
+        Source {
+            file,
+            text: String::new(),
+            overrides: given.map(|(key, flag, values)| Override { key, flag, values }).collect(),
+        }
+    }
+}
+
+pub(crate) fn run(arguments: Arguments) -> Result<(), Failure> {
+    if arguments.config.is_none() && arguments.settings.origin.is_empty() {
+        return Err(Failure::Usage(
+            "give --origin URL or --config FILE, or try `larder demo`; see --help".into(),
+        ));
+    }
+    let config = arguments.settings.over(arguments.config).read()?;
+    let _diagnostics = start_diagnostics(config.log.format, config.log.level)?;
+    raise_descriptor_limit();
+    let signals = Signals::catch()?;
+    let server = Server::start(config.clone())?;
+    announce(&server, &config);
+    signals.serve_until_stopped(server);
+    Ok(())
+}
+
+/// The usual soft limit of 1,024 is for programs that use `select`.
+fn raise_descriptor_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+}
+
+fn announce(server: &Server, config: &Config) {
+    let (capacity, policy) = (show_size(config.cache.capacity), &config.cache.policy);
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), capacity, %policy, threads = config.server.threads, "larder started");
+    for (scheme, addresses) in [("http", server.addresses()), ("https", server.tls_addresses())] {
+        addresses.iter().for_each(|address| tracing::info!("listening on {scheme}://{address}"));
+    }
+    if let Some(address) = server.admin_address() {
+        tracing::info!("admin port on http://{address}");
+    }
+}
+
+/// Caught before the first port opens, so that an early signal does not kill the process.
+pub(crate) struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    hang_up: Signal,
+    runtime: Runtime,
+}
+
+impl Signals {
+    pub(crate) fn catch() -> std::io::Result<Self> {
+        let runtime = runtime()?;
+        let catch = |kind| runtime.block_on(async { signal(kind) });
+        let (terminate, interrupt) =
+            (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
+        Ok(Self { terminate, interrupt, hang_up: catch(SignalKind::hangup())?, runtime })
+    }
+
+    /// Reloads on SIGHUP. SIGTERM or Ctrl-C drains; a second one stops waiting for that.
+    pub(crate) fn serve_until_stopped(self, server: Server) {
+        let Self { mut terminate, mut interrupt, mut hang_up, runtime } = self;
+        let mut stop = async || {
+            tokio::select! {
+                _ = terminate.recv() => {}
+                _ = interrupt.recv() => {}
+            }
+        };
+        runtime.block_on(async {
+            loop {
+                tokio::select! {
+                    () = stop() => break,
+                    // The outcome has been logged.
+                    _ = hang_up.recv() => drop(server.reread()),
+                }
+            }
+            tracing::info!("stopping once open requests have finished");
+            tokio::select! {
+                _ = tokio::task::spawn_blocking(|| server.shutdown()) => tracing::info!("stopped"),
+                () = stop() => tracing::warn!("stopped without waiting"),
+            }
+        });
+        runtime.shutdown_background();
+    }
+}

@@ -1,0 +1,81 @@
+//! `[origin]`, and a route's own.
+
+use std::time::Duration;
+
+use http::HeaderValue;
+use http::uri::PathAndQuery;
+
+use super::table::{Parsed, Result, Table};
+use super::values::{count, timeout, word};
+use crate::net::read_certificates;
+use crate::origin::{Address, HostHeader, OriginOptions, Protocol};
+use crate::rules::url::normalise_authority;
+
+pub(crate) fn defaults() -> OriginOptions {
+    OriginOptions {
+        servers: Vec::new(),
+        host_header: HostHeader::Auto,
+        protocol: Protocol::Auto,
+        authorities: Vec::new(),
+        connect_timeout: Duration::from_secs(5),
+        timeout: Duration::from_secs(60),
+        max_requests: 4096,
+        health_path: None,
+        health_interval: Duration::from_secs(2),
+    }
+}
+
+/// Other servers inherit timeouts and limits, but nothing that describes the first ones.
+pub(crate) fn with_servers(base: &OriginOptions, servers: Vec<Address>) -> OriginOptions {
+    let OriginOptions { connect_timeout, timeout, max_requests, health_interval, .. } = *base;
+    OriginOptions { servers, connect_timeout, timeout, max_requests, health_interval, ..defaults() }
+}
+
+pub(crate) fn servers(table: &Table<'_>, key: &str) -> Result<Option<Vec<Address>>> {
+    match table.list(key, |text| Address::parse(text, table.folder(key)))? {
+        Some(servers) if servers.is_empty() => Err(table.error(key, "expected at least one URL")),
+        servers => Ok(servers),
+    }
+}
+
+/// What `table` does not set comes from `base`.
+pub(crate) fn read(table: &Table<'_>, base: &OriginOptions) -> Result<OriginOptions> {
+    const PROTOCOLS: &[(&str, Protocol)] =
+        &[("auto", Protocol::Auto), ("http1", Protocol::Http1), ("http2", Protocol::Http2)];
+    let base =
+        servers(table, "url")?.map_or_else(|| base.clone(), |servers| with_servers(base, servers));
+    let authorities =
+        table.value("ca_file", |path| read_certificates(&table.folder("ca_file").join(path)))?;
+    let options = OriginOptions {
+        host_header: table.value("host_header", host_header)?.unwrap_or(base.host_header),
+        protocol: table.value("protocol", word(PROTOCOLS))?.unwrap_or(base.protocol),
+        authorities: authorities.unwrap_or(base.authorities),
+        connect_timeout: table.value("connect_timeout", timeout)?.unwrap_or(base.connect_timeout),
+        timeout: table.value("timeout", timeout)?.unwrap_or(base.timeout),
+        max_requests: table
+            .value("max_requests", count(1..=1_000_000))?
+            .unwrap_or(base.max_requests),
+        health_path: table.value("health_path", health_path)?.or(base.health_path),
+        health_interval: table.value("health_interval", timeout)?.unwrap_or(base.health_interval),
+        servers: base.servers,
+    };
+    table.finish()?;
+    Ok(options)
+}
+
+fn host_header(text: &str) -> Parsed<HostHeader> {
+    match text.to_ascii_lowercase().as_str() {
+        "auto" => Ok(HostHeader::Auto),
+        "client" => Ok(HostHeader::Client),
+        "origin" => Ok(HostHeader::Origin),
+        host => normalise_authority(host, false)
+            .and_then(|_| HeaderValue::from_str(host).ok())
+            .map(HostHeader::Fixed)
+            .ok_or_else(|| format!("expected auto, client, origin or a host name, not {text:?}")),
+    }
+}
+
+fn health_path(text: &str) -> Parsed<PathAndQuery> {
+    let path = text.parse().ok().filter(|_| text.starts_with('/'));
+    path.ok_or_else(|| format!("expected a path such as \"/healthz\", not {text:?}"))
+}

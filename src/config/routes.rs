@@ -1,0 +1,128 @@
+//! `[[route]]`, and the cache rules that routes inherit from `[cache]`.
+
+use super::origin;
+use super::table::{Parsed, Result, Table};
+use super::values::{
+    editable_header, flag, header_line, header_name, name_pattern, path_prefix, seconds, statuses,
+};
+use crate::proxy::{HeaderEdits, Pattern, RouteOptions, RouteRules};
+use crate::rules::storable::{Lifetimes, StorageRules};
+
+/// What `table` does not set comes from `base`.
+pub(crate) fn rules(table: &Table<'_>, base: &RouteRules) -> Result<RouteRules> {
+    let RouteRules { storage, request_edits, response_edits, .. } = base.clone();
+    let patterns = |key, base: &[Pattern]| {
+        Ok(table
+            .list(key, name_pattern)?
+            .map_or_else(|| base.to_vec(), |names| names.into_iter().flatten().collect()))
+    };
+    let edits = |set, remove, base: HeaderEdits| {
+        Ok(HeaderEdits {
+            set: table.map(set, header_line)?.unwrap_or(base.set),
+            remove: table.list(remove, editable_header)?.unwrap_or(base.remove),
+        })
+    };
+    Ok(RouteRules {
+        storage: storage_rules(table, storage)?,
+        bypass: table.value("bypass", flag)?.unwrap_or(base.bypass),
+        bypass_paths: table
+            .list("bypass_paths", path_prefix)?
+            .unwrap_or_else(|| base.bypass_paths.clone()),
+        bypass_headers: table
+            .list("bypass_headers", header_name)?
+            .unwrap_or_else(|| base.bypass_headers.clone()),
+        bypass_cookies: patterns("bypass_cookies", &base.bypass_cookies)?,
+        drop_cookies: patterns("drop_cookies", &base.drop_cookies)?,
+        ignore_query: patterns("ignore_query", &base.ignore_query)?,
+        sort_query: table.value("sort_query", flag)?.unwrap_or(base.sort_query),
+        key_headers: table
+            .list("key_headers", header_name)?
+            .unwrap_or_else(|| base.key_headers.clone()),
+        ignore_client_reloads: table
+            .value("ignore_client_reloads", flag)?
+            .unwrap_or(base.ignore_client_reloads),
+        request_edits: edits("set_request_headers", "remove_request_headers", request_edits)?,
+        response_edits: edits("set_response_headers", "remove_response_headers", response_edits)?,
+    })
+}
+
+fn storage_rules(table: &Table<'_>, base: StorageRules) -> Result<StorageRules> {
+    let lifetimes = |key| match table.holds_table(key) {
+        true => {
+            Ok(table.map(key, |status, ttl| Ok((statuses(status)?, seconds(ttl)?)))?.map(Lifetimes))
+        }
+        false => Ok(table.value(key, seconds)?.map(Lifetimes::for_successes)),
+    };
+    Ok(StorageRules {
+        default_ttl: lifetimes("default_ttl")?.unwrap_or(base.default_ttl),
+        force_ttl: lifetimes("force_ttl")?.unwrap_or(base.force_ttl),
+        stale_while_revalidate: table
+            .value("stale_while_revalidate", seconds)?
+            .unwrap_or(base.stale_while_revalidate),
+        stale_if_error: table.value("stale_if_error", seconds)?.unwrap_or(base.stale_if_error),
+        stale_if_unreachable: table
+            .value("stale_if_unreachable", seconds)?
+            .unwrap_or(base.stale_if_unreachable),
+        strip_set_cookie: table.value("strip_set_cookie", flag)?.unwrap_or(base.strip_set_cookie),
+    })
+}
+
+pub(crate) fn read(root: &Table<'_>, default: &RouteOptions) -> Result<Vec<RouteOptions>> {
+    let mut routes: Vec<RouteOptions> = Vec::new();
+    for table in root.sections("route")? {
+        let route = route(&table, routes.len() + 1, default)?;
+        if routes.iter().chain([default]).any(|other| other.name == route.name) {
+            return Err(
+                table.error("name", &format!("another route is already called {:?}", route.name))
+            );
+        }
+        routes.push(route);
+    }
+    Ok(routes)
+}
+
+fn route(table: &Table<'_>, number: usize, default: &RouteOptions) -> Result<RouteOptions> {
+    let origin = match table.holds_table("origin") {
+        true => origin::read(&table.section("origin")?, &default.origin)?,
+        false => match origin::servers(table, "origin")? {
+            Some(servers) => origin::with_servers(&default.origin, servers),
+            None => default.origin.clone(),
+        },
+    };
+    let route = RouteOptions {
+        name: table.value("name", name)?.unwrap_or_else(|| format!("route-{number}")),
+        hosts: table.list("host", host_pattern)?.unwrap_or_default(),
+        prefixes: table.list("path", path_prefix)?.unwrap_or_default(),
+        extensions: table.list("extensions", extension)?.unwrap_or_default(),
+        rules: rules(table, &default.rules)?,
+        origin,
+    };
+    table.finish()?;
+    Ok(route)
+}
+
+fn name(text: &str) -> Parsed<String> {
+    let fits = (1..=64).contains(&text.chars().count()) && !text.contains(char::is_control);
+    fits.then(|| text.to_owned()).ok_or_else(|| "expected from 1 to 64 printable characters".into())
+}
+
+fn host_pattern(text: &str) -> Parsed<Pattern> {
+    let host = text.trim_end_matches('.').to_ascii_lowercase();
+    let is_name = !host.is_empty()
+        && host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"*-._".contains(&byte));
+    let is_ipv6 = host.starts_with('[') && host.ends_with(']');
+    if !is_name && !is_ipv6 {
+        return Err(format!(
+            "expected a host without scheme or port, such as \"example.com\" or \"*.example.com\", not {text:?}"
+        ));
+    }
+    Ok(Pattern::new(&host))
+}
+
+fn extension(text: &str) -> Parsed<String> {
+    let extension = text.trim_start_matches(['*', '.']);
+    let fits = !extension.is_empty()
+        && extension.chars().all(|letter| letter.is_alphanumeric() || "-_".contains(letter));
+    fits.then(|| extension.to_owned())
+        .ok_or_else(|| format!("expected one extension, such as \"css\", not {text:?}"))
+}

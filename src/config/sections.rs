@@ -1,0 +1,233 @@
+//! The top-level tables, their defaults, and the checks that span several settings.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use tracing::level_filters::LevelFilter;
+
+use super::table::{Document, Parsed, Result, Table};
+use super::values::{address_range, count, flag, listen_address, policy_kind, size, timeout, word};
+use super::{AdminConfig, Config, LogConfig, ServerConfig, Source, origin, routes};
+use crate::cache::CacheOptions;
+use crate::policy::{Choice, KINDS};
+use crate::proxy::{RouteOptions, RouteRules, SiteOptions};
+use crate::server::{Identity, Limits, TlsOptions};
+use crate::telemetry::{AccessTarget, LogFormat};
+use crate::text::show_size;
+
+const fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+pub(crate) fn read(document: &Document<'_>, source: &Source) -> Result<Config> {
+    let root = document.root();
+    let [server_table, tls_table, origin_table, cache_table, admin_table, log_table] =
+        ["server", "tls", "origin", "cache", "admin", "log"].map(|name| root.section(name));
+    let (server_table, tls_table, cache_table) = (server_table?, tls_table?, cache_table?);
+    let (origin_table, admin_table, log_table) = (origin_table?, admin_table?, log_table?);
+
+    let default_route = RouteOptions {
+        name: "default".into(),
+        hosts: Vec::new(),
+        prefixes: Vec::new(),
+        extensions: Vec::new(),
+        origin: origin::read(&origin_table, &origin::defaults())?,
+        rules: routes::rules(&cache_table, &RouteRules::default())?,
+    };
+    let server = server(&server_table, &tls_table)?;
+    let site = SiteOptions {
+        routes: routes::read(&root, &default_route)?,
+        default_route,
+        trusted_proxies: server_table.list("trusted_proxies", address_range)?.unwrap_or_default(),
+        purge_from: server_table.list("purge_from", address_range)?.unwrap_or_default(),
+        max_url_length: server_table
+            .value("max_url_length", size(256..=65_534))?
+            .unwrap_or(16 << 10) as usize,
+        body_timeout: server_table.value("body_timeout", timeout)?.unwrap_or(secs(60)),
+        tunnel_timeout: server_table.value("tunnel_timeout", timeout)?.unwrap_or(secs(3600)),
+        collapse_timeout: cache_table.value("collapse_timeout", timeout)?.unwrap_or(secs(15)),
+        redirect_to: redirect_port(&tls_table, &server)?,
+    };
+    let (cache, admin, log) = (cache(&cache_table)?, admin(&admin_table)?, log(&log_table)?);
+    [&root, &server_table, &tls_table, &cache_table, &admin_table, &log_table]
+        .into_iter()
+        .try_for_each(Table::finish)?;
+
+    if site.default_route.origin.servers.is_empty() {
+        return Err(origin_table
+            .error("url", "is required: add url = \"http://127.0.0.1:3000\" under [origin]"));
+    }
+    if tls_table.is_present() && server.tls.is_none() {
+        return Err(tls_table
+            .error("certificate", "is required: add a [[tls.certificate]] with cert and key"));
+    }
+    if server.listen.is_empty() && server.listen_tls.is_empty() {
+        return Err(server_table.error("listen", "expected at least one address"));
+    }
+    check_distinct(&[
+        (&server_table, &server.listen),
+        (&tls_table, &server.listen_tls),
+        (&admin_table, admin.listen.as_slice()),
+    ])?;
+    Ok(Config { source: source.clone(), server, site, cache, admin, log })
+}
+
+fn server(table: &Table<'_>, tls_table: &Table<'_>) -> Result<ServerConfig> {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let default_tls_address =
+        tls_table.is_present().then(|| SocketAddr::from(([127, 0, 0, 1], 8443)));
+    Ok(ServerConfig {
+        listen: table
+            .list("listen", listen_address)?
+            .unwrap_or_else(|| vec![([127, 0, 0, 1], 8080).into()]),
+        listen_tls: tls_table
+            .list("listen", listen_address)?
+            .unwrap_or_else(|| Vec::from_iter(default_tls_address)),
+        tls: tls(tls_table)?,
+        threads: table.value("threads", count(1..=1024))?.unwrap_or(cores),
+        drain_timeout: table.value("drain_timeout", timeout)?.unwrap_or(secs(30)),
+        limits: Limits {
+            max_connections: table
+                .value("max_connections", count(1..=10_000_000))?
+                .unwrap_or(50_000),
+            max_header_size: table
+                .value("max_header_size", size(1 << 10..=1 << 20))?
+                .unwrap_or(64 << 10) as usize,
+            header_timeout: table.value("header_timeout", timeout)?.unwrap_or(secs(20)),
+            idle_timeout: table.value("idle_timeout", timeout)?.unwrap_or(secs(75)),
+            send_timeout: table.value("send_timeout", timeout)?.unwrap_or(secs(60)),
+        },
+    })
+}
+
+fn tls(table: &Table<'_>) -> Result<Option<TlsOptions>> {
+    let identity = |entry: Table<'_>| {
+        let path = |key| entry.value(key, |path| Ok(entry.folder(key).join(path)));
+        let (chain, key) = (path("cert")?, path("key")?);
+        entry.finish()?;
+        let chain = chain.ok_or_else(|| {
+            entry.error("cert", "is required: the path of a PEM certificate chain")
+        })?;
+        Identity::load(&chain, key.as_ref().unwrap_or(&chain))
+            .map_err(|problem| entry.error("cert", &problem))
+    };
+    let identities: Vec<Identity> =
+        table.sections("certificate")?.into_iter().map(identity).collect::<Result<_>>()?;
+    let options = (!identities.is_empty()).then(|| TlsOptions::new(identities));
+    options.transpose().map_err(|error| table.error("certificate", &error.to_string()))
+}
+
+/// `true` is the port that we listen on; a number is for one that a firewall maps.
+fn redirect_port(table: &Table<'_>, server: &ServerConfig) -> Result<Option<u16>> {
+    let port = |text: &str| match text.parse::<u16>() {
+        Ok(port @ 1..) => Ok(Some(port)),
+        _ => Ok(flag(text)?.then(|| server.listen_tls.first().map_or(443, SocketAddr::port))),
+    };
+    Ok(table.value("redirect", port)?.flatten())
+}
+
+fn cache(table: &Table<'_>) -> Result<CacheOptions> {
+    let capacity = table.value("capacity", size(1 << 10..=u64::MAX))?.unwrap_or(256 << 20);
+    let max_object_size =
+        table.value("max_object_size", size(1..=u64::MAX))?.unwrap_or(capacity / 8);
+    if max_object_size > capacity {
+        return Err(table.error(
+            "max_object_size",
+            &format!("expected at most the capacity, {}", show_size(capacity)),
+        ));
+    }
+    let mut policy = table.value("policy", policy_kind)?.map_or_else(Choice::default, Choice::new);
+    for kind in KINDS.iter().filter(|kind| !kind.parameters.is_empty()) {
+        let tuning = table.section(kind.name)?;
+        for (index, parameter) in kind.parameters.iter().enumerate() {
+            if let Some(value) = tuning.value(parameter.name, |text| parameter.parse(text))?
+                && kind.name == policy.kind.name
+            {
+                policy.values[index] = value;
+            }
+        }
+        tuning.finish()?;
+    }
+    Ok(CacheOptions { capacity, max_object_size, policy })
+}
+
+pub(crate) fn admin(table: &Table<'_>) -> Result<AdminConfig> {
+    let address = |text: &str| {
+        if flag(text) == Ok(false) { Ok(None) } else { listen_address(text).map(Some) }
+    };
+    let listen = table.value("listen", address)?.unwrap_or(Some(([127, 0, 0, 1], 8081).into()));
+    let from_file = |path: &str| {
+        let path = table.folder("token_file").join(path);
+        token(
+            super::read_text(&path)
+                .map_err(|error| format!("cannot read {}: {error}", path.display()))?
+                .trim(),
+        )
+    };
+    let (written, filed) = (table.value("token", token)?, table.value("token_file", from_file));
+    Ok(AdminConfig { listen, token: if written.is_some() { written } else { filed? } })
+}
+
+fn token(text: &str) -> Parsed<String> {
+    let fits = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic());
+    fits.then(|| text.to_owned())
+        .ok_or_else(|| "expected a token of printable ASCII without spaces".into())
+}
+
+fn log(table: &Table<'_>) -> Result<LogConfig> {
+    const FORMATS: &[(&str, LogFormat)] = &[("text", LogFormat::Text), ("json", LogFormat::Json)];
+    const LEVELS: &[(&str, LevelFilter)] = &[
+        ("off", LevelFilter::OFF),
+        ("error", LevelFilter::ERROR),
+        ("warn", LevelFilter::WARN),
+        ("info", LevelFilter::INFO),
+        ("debug", LevelFilter::DEBUG),
+    ];
+    let target = |text: &str| match flag(text) {
+        Ok(false) => Ok(AccessTarget::Off),
+        Ok(true) => Ok(AccessTarget::Stdout),
+        Err(_) if text == "-" || text.eq_ignore_ascii_case("stdout") => Ok(AccessTarget::Stdout),
+        Err(_) if text.is_empty() => {
+            Err("expected \"off\", \"stdout\" or the path of a file".to_owned())
+        }
+        Err(_) => log_file(table.folder("access").join(text)),
+    };
+    Ok(LogConfig {
+        access: table.value("access", target)?.unwrap_or(AccessTarget::Stdout),
+        format: table.value("format", word(FORMATS))?.unwrap_or_default(),
+        level: table.value("level", word(LEVELS))?.unwrap_or(LevelFilter::INFO),
+    })
+}
+
+fn log_file(path: std::path::PathBuf) -> Parsed<AccessTarget> {
+    match path.parent().filter(|folder| !folder.as_os_str().is_empty()) {
+        _ if path.is_dir() => Err(format!("{} is a folder; expected a file", path.display())),
+        Some(folder) if !folder.is_dir() => {
+            Err(format!("the folder {} does not exist", folder.display()))
+        }
+        _ => Ok(AccessTarget::File(path)),
+    }
+}
+
+fn check_distinct(listeners: &[(&Table<'_>, &[SocketAddr])]) -> Result<()> {
+    let mut taken: Vec<SocketAddr> = Vec::new();
+    for (table, addresses) in listeners {
+        for address in addresses.iter().filter(|address| address.port() != 0) {
+            let overlaps = |other: &&SocketAddr| {
+                let either_is_any = other.ip().is_unspecified() || address.ip().is_unspecified();
+                *other == address
+                    || (other.port() == address.port()
+                        && other.is_ipv4() == address.is_ipv4()
+                        && either_is_any)
+            };
+            if let Some(other) = taken.iter().find(overlaps) {
+                return Err(table.error(
+                    "listen",
+                    &format!("{address} clashes with the listener on {other}; choose another port"),
+                ));
+            }
+            taken.push(*address);
+        }
+    }
+    Ok(())
+}

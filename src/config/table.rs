@@ -1,0 +1,270 @@
+//! Reading typed values out of TOML tables.
+//!
+//! A [`Table`] remembers which keys it was asked for, so that whatever is left over can be
+//! reported with the nearest known name. serde could give neither that nor the line of a value
+//! that is wrong only in combination with another.
+
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::ConfigError;
+use crate::text::nearest;
+
+pub(crate) type Result<T> = std::result::Result<T, ConfigError>;
+/// The outcome of reading one value. The error says what would be right.
+pub(crate) type Parsed<T> = std::result::Result<T, String>;
+
+/// A value from a flag or its variable, which takes the place of the file's.
+#[derive(Clone)]
+pub(crate) struct Override {
+    /// As in `origin.url`.
+    pub key: &'static str,
+    pub flag: &'static str,
+    pub values: Vec<String>,
+}
+
+pub(crate) struct Document<'a> {
+    text: &'a str,
+    file: Option<&'a Path>,
+    overrides: &'a [Override],
+    root: DeTable<'a>,
+    /// The full name of every key that has been asked for.
+    pub known: RefCell<BTreeSet<String>>,
+}
+
+impl<'a> Document<'a> {
+    pub(crate) fn parse(
+        text: &'a str,
+        file: Option<&'a Path>,
+        overrides: &'a [Override],
+    ) -> Result<Self> {
+        let mut document =
+            Self { text, file, overrides, root: DeTable::new(), known: RefCell::default() };
+        match DeTable::parse(text) {
+            Ok(root) => document.root = root.into_inner(),
+            Err(error) => {
+                // The line itself is not shown, as it may hold a secret.
+                let offset = error.span().map_or(0, |span| span.start);
+                let line = text.lines().nth(document.line_at(offset) - 1).unwrap_or_default();
+                let key = line.split_once('=').map_or("", |(key, _)| key.trim());
+                let hint = if line.contains(['“', '”', '‘', '’']) {
+                    "; use straight quotes"
+                } else {
+                    ""
+                };
+                let key = Some(key).filter(|key| !key.contains(['"', ' '])).unwrap_or_default();
+                return Err(ConfigError::new(&[
+                    &document.place(Some(offset)),
+                    key,
+                    &format!("{}{hint}", error.message()),
+                ]));
+            }
+        }
+        Ok(document)
+    }
+
+    pub(crate) fn root(&self) -> Table<'_> {
+        Table { document: self, path: String::new(), entries: Some(&self.root), offset: None }
+    }
+
+    fn line_at(&self, offset: usize) -> usize {
+        self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1
+    }
+
+    fn place(&self, offset: Option<usize>) -> String {
+        match (self.file.map(Path::display), offset.map(|offset| self.line_at(offset))) {
+            (Some(file), Some(line)) => format!("{file}:{line}"),
+            (Some(file), None) => file.to_string(),
+            (None, Some(line)) => format!("line {line}"),
+            (None, None) => String::new(),
+        }
+    }
+}
+
+/// Keys match whatever their letter case, and with `-` for `_`.
+fn plain(key: &str) -> String {
+    key.trim().to_ascii_lowercase().replace('-', "_")
+}
+
+pub(crate) struct Table<'a> {
+    document: &'a Document<'a>,
+    /// Its dotted name, ending in a dot unless it is the root.
+    path: String,
+    /// `None` if the file lacks this table.
+    entries: Option<&'a DeTable<'a>>,
+    offset: Option<usize>,
+}
+
+impl<'a> Table<'a> {
+    /// A single value. Numbers and booleans reach `parse` as text, so they may be quoted or not.
+    pub(crate) fn value<T>(
+        &self,
+        key: &str,
+        parse: impl Fn(&str) -> Parsed<T>,
+    ) -> Result<Option<T>> {
+        if self.overridden(key).is_none()
+            && self.entry(key).is_some_and(|value| value.get_ref().is_array())
+        {
+            return Err(self.error(key, "expected one value, not a list"));
+        }
+        Ok(self.list(key, parse)?.and_then(|mut values| values.pop()))
+    }
+
+    /// A list, or one value that stands for a list of one.
+    pub(crate) fn list<T>(
+        &self,
+        key: &str,
+        parse: impl Fn(&str) -> Parsed<T>,
+    ) -> Result<Option<Vec<T>>> {
+        let entry = self.entry(key);
+        if let Some(given) = self.overridden(key) {
+            let values: Parsed<Vec<T>> =
+                given.values.iter().map(|text| parse(text.trim())).collect();
+            return values.map(Some).map_err(|problem| self.error(key, &problem));
+        }
+        let read = |item| self.scalar(key, item, &parse);
+        entry.map(|entry| items(entry).iter().map(read).collect()).transpose()
+    }
+
+    /// A table whose keys are the user's own, such as header names.
+    pub(crate) fn map<T>(
+        &self,
+        key: &str,
+        parse: impl Fn(&str, &str) -> Parsed<T>,
+    ) -> Result<Option<Vec<T>>> {
+        let Some(entries) = self.section(key)?.entries else { return Ok(None) };
+        let read = |(name, item): (&Spanned<_>, _)| {
+            let name: &std::borrow::Cow<'_, str> = name.get_ref();
+            self.scalar(key, item, |text| parse(name.trim(), text))
+        };
+        entries.iter().map(read).collect::<Result<_>>().map(Some)
+    }
+
+    /// A table within this one; an empty one if the file lacks it.
+    pub(crate) fn section(&self, key: &str) -> Result<Table<'a>> {
+        self.nested(key, self.entry(key))
+    }
+
+    /// `[[key]]` tables. A lone `[key]` counts as one.
+    pub(crate) fn sections(&self, key: &str) -> Result<Vec<Table<'a>>> {
+        self.entry(key)
+            .map_or(&[][..], items)
+            .iter()
+            .map(|item| self.nested(key, Some(item)))
+            .collect()
+    }
+
+    pub(crate) fn is_present(&self) -> bool {
+        self.entries.is_some()
+    }
+
+    pub(crate) fn holds_table(&self, key: &str) -> bool {
+        self.entry(key).is_some_and(|value| value.get_ref().is_table())
+    }
+
+    /// Where a relative path in `key` starts.
+    pub(crate) fn folder(&self, key: &str) -> &'a Path {
+        let file = self.document.file.filter(|_| self.overridden(key).is_none());
+        file.and_then(Path::parent).unwrap_or(Path::new(""))
+    }
+
+    /// Points at the flag that set `key`, else at its line, else at this table's.
+    pub(crate) fn error(&self, key: &str, problem: &str) -> ConfigError {
+        match self.overridden(key) {
+            Some(given) => ConfigError::new(&[given.flag, problem]),
+            None => self.error_at(
+                self.entry(key).map(|value| value.span().start).or(self.offset),
+                key,
+                problem,
+            ),
+        }
+    }
+
+    /// Refuses the first key that nobody has asked for. Call it before any check that a
+    /// misspelt key would fail.
+    pub(crate) fn finish(&self) -> Result<()> {
+        let known = self.document.known.borrow();
+        let here: Vec<&str> = known
+            .iter()
+            .filter_map(|key| key.strip_prefix(&self.path))
+            .filter(|key| !key.contains('.'))
+            .collect();
+        let mut keys: Vec<_> = self.entries.iter().flat_map(|entries| entries.keys()).collect();
+        keys.sort_by_key(|key| key.span().start);
+        let mut seen = BTreeSet::new();
+        for key in keys {
+            let name = plain(key.get_ref());
+            let problem = if !here.iter().any(|known| plain(known) == name) {
+                let elsewhere = known.iter().find(|known| known.rsplit('.').next() == Some(&name));
+                match elsewhere.map(String::as_str).or(nearest(&name, here.iter().copied())) {
+                    Some(meant) => format!("unknown key; did you mean `{meant}`?"),
+                    None => format!("unknown key; expected one of {}", here.join(", ")),
+                }
+            } else if !seen.insert(name) {
+                "is set twice".into()
+            } else {
+                continue;
+            };
+            return Err(self.error_at(Some(key.span().start), key.get_ref(), &problem));
+        }
+        Ok(())
+    }
+
+    fn entry(&self, key: &str) -> Option<&'a Spanned<DeValue<'a>>> {
+        self.document.known.borrow_mut().insert(format!("{}{key}", self.path));
+        self.entries?
+            .iter()
+            .find(|(name, _)| plain(name.get_ref()) == plain(key))
+            .map(|(_, value)| value)
+    }
+
+    fn overridden(&self, key: &str) -> Option<&'a Override> {
+        self.document.overrides.iter().find(|given| given.key.strip_prefix(&self.path) == Some(key))
+    }
+
+    fn nested(&self, key: &str, value: Option<&'a Spanned<DeValue<'a>>>) -> Result<Table<'a>> {
+        let offset = value.map(|value| value.span().start);
+        let not_a_table =
+            || self.error_at(offset, key, &format!("expected a table, as in [{}{key}]", self.path));
+        let entries =
+            value.map(|value| value.get_ref().as_table().ok_or_else(not_a_table)).transpose()?;
+        Ok(Table { document: self.document, path: format!("{}{key}.", self.path), entries, offset })
+    }
+
+    fn scalar<T>(
+        &self,
+        key: &str,
+        item: &Spanned<DeValue<'_>>,
+        parse: impl Fn(&str) -> Parsed<T>,
+    ) -> Result<T> {
+        let parsed = match item.get_ref() {
+            DeValue::String(text) if text.contains('\u{fffd}') => {
+                Err("is not valid UTF-8; save the file as UTF-8".into())
+            }
+            DeValue::String(text) => parse(text.trim()),
+            DeValue::Integer(number) => i128::from_str_radix(number.as_str(), number.radix())
+                .map_err(|error| error.to_string())
+                .and_then(|number| parse(&number.to_string())),
+            DeValue::Float(number) => parse(number.as_str()),
+            DeValue::Boolean(flag) => parse(&flag.to_string()),
+            other => Err(format!(
+                "expected text, a number or true or false, but found this {}",
+                other.type_str()
+            )),
+        };
+        parsed.map_err(|problem| self.error_at(Some(item.span().start), key, &problem))
+    }
+
+    fn error_at(&self, offset: Option<usize>, key: &str, problem: &str) -> ConfigError {
+        let key = format!("{}{}", self.path, key.escape_debug());
+        ConfigError::new(&[&self.document.place(offset), &key, problem])
+    }
+}
+
+fn items<'a>(value: &'a Spanned<DeValue<'a>>) -> &'a [Spanned<DeValue<'a>>] {
+    value.get_ref().as_array().map_or(std::slice::from_ref(value), |array| array)
+}

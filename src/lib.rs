@@ -1,0 +1,57 @@
+//! An HTTP caching reverse proxy, to run inside your own program.
+//!
+//! ```
+//! let config = larder::Config::parse(
+//!     r#"
+//!     server.listen = "127.0.0.1:0"
+//!     admin.listen = "off"
+//!     origin.url = "http://127.0.0.1:3000"
+//!     "#,
+//! )?;
+//! let server = larder::Server::start(config)?;
+//! println!("listening on {}", server.addresses()[0]);
+//!
+//! server.purge(larder::Purge::tag("news")?);
+//! assert_eq!(server.stats().objects, 0);
+//! server.shutdown();
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! The proxy runs on threads of its own, so the program needs no async runtime. It reports
+//! through [`tracing`](https://docs.rs/tracing), and installs no subscriber or signal handler.
+
+#![cfg_attr(feature = "internals", warn(unreachable_pub))]
+#![cfg_attr(not(feature = "internals"), warn(missing_docs))]
+
+mod admin;
+mod app;
+mod cache;
+mod cli;
+mod clock;
+mod config;
+mod label;
+mod net;
+mod origin;
+mod policy;
+mod proxy;
+mod rules;
+mod server;
+mod store;
+mod stripe;
+mod telemetry;
+mod text;
+
+pub use app::{Reloaded, Server, StartError, Stats};
+pub use cache::{Purge, PurgeError};
+pub use cli::run_command_line;
+pub use config::{Config, ConfigError};
+pub use proxy::Purged;
+
+/// For this crate's own tests, benchmarks and fuzz targets. Any release may change it.
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals {
+    pub use crate::app::start_with_clock;
+    pub use crate::clock::Clock;
+    pub use crate::policy::{Choice, Item, KINDS, Kind, Ledger};
+}

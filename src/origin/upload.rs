@@ -1,0 +1,142 @@
+//! A client's request body on its way to the origin, unbuffered.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::Request;
+use http::header::EXPECT;
+use http_body::{Body, Frame, SizeHint};
+use hyper::body::Incoming;
+use parking_lot::Mutex;
+use tokio::time::{Instant, Sleep};
+
+use super::failure::Setback;
+use super::{ClientBody, Failure};
+use crate::rules::list;
+
+/// How long a body is held back for the origin's `100 Continue` (RFC 9110 §10.1.1).
+const CONTINUE_PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+struct State {
+    held_back: bool,
+    waker: Option<Waker>,
+    /// The client sent something, or is being waited for, since the exchange last looked.
+    active: bool,
+    waiting_for_client: bool,
+    failure: Option<Failure>,
+}
+
+/// Lets the exchange tell a silent origin from a slow or broken client.
+#[derive(Clone, Default)]
+pub(crate) struct Progress(Arc<Mutex<State>>);
+
+impl Progress {
+    /// Whether the upload explains the origin's silence since the last call.
+    pub(crate) fn excuses_silence(&self) -> bool {
+        let mut state = self.0.lock();
+        std::mem::take(&mut state.active) || state.waiting_for_client
+    }
+
+    pub(crate) fn setback(&self) -> Option<Setback> {
+        self.0
+            .lock()
+            .failure
+            .map(|failure| Setback::sent(failure, "the client's body did not arrive whole"))
+    }
+
+    fn release(&self) {
+        let mut state = self.0.lock();
+        state.held_back = false;
+        if let Some(waker) = state.waker.take() {
+            waker.wake();
+        }
+    }
+}
+
+struct Flow {
+    body: Incoming,
+    patience: Duration,
+    timer: Pin<Box<Sleep>>,
+    progress: Progress,
+}
+
+/// Empty by default.
+#[derive(Default)]
+pub(crate) struct Upload(Option<Box<Flow>>);
+
+impl Upload {
+    /// Makes `client`'s body that of `request`. hyper tells the client to continue when its body
+    /// is first read, so that is put off until the origin has said so.
+    pub(crate) fn attach(
+        request: &mut Request<Self>,
+        client: ClientBody,
+        hears_continue: bool,
+    ) -> Progress {
+        let progress = Progress::default();
+        if hears_continue && list::contains(request.headers(), &EXPECT, "100-continue") {
+            progress.0.lock().held_back = true;
+            let gate = progress.clone();
+            hyper::ext::on_informational(request, move |interim| {
+                if interim.status() == http::StatusCode::CONTINUE {
+                    gate.release();
+                }
+            });
+        }
+        let timer = Box::pin(tokio::time::sleep(CONTINUE_PATIENCE));
+        let ClientBody { body, patience } = client;
+        *request.body_mut() =
+            Self(Some(Box::new(Flow { body, patience, timer, progress: progress.clone() })));
+        progress
+    }
+}
+
+impl Flow {
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Frame<Bytes>, Failure>>> {
+        let mut state = self.progress.0.lock();
+        if state.held_back && self.timer.as_mut().poll(cx).is_pending() {
+            state.waker = Some(cx.waker().clone());
+            return Poll::Pending;
+        }
+        state.held_back = false;
+        let frame = match Pin::new(&mut self.body).poll_frame(cx) {
+            Poll::Ready(frame) => frame.map(|frame| frame.map_err(|_| Failure::ClientBody)),
+            Poll::Pending => {
+                if !std::mem::replace(&mut state.waiting_for_client, true) {
+                    self.timer.as_mut().reset(Instant::now() + self.patience);
+                }
+                ready!(self.timer.as_mut().poll(cx));
+                Some(Err(Failure::ClientTimeout))
+            }
+        };
+        (state.active, state.waiting_for_client) = (true, false);
+        state.failure = frame.as_ref().and_then(|frame| frame.as_ref().err().copied());
+        Poll::Ready(frame)
+    }
+}
+
+impl Body for Upload {
+    type Data = Bytes;
+    type Error = &'static str;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
+        match &mut self.0 {
+            Some(flow) => flow.poll_frame(cx).map_err(crate::label::Labelled::label),
+            None => Poll::Ready(None),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.as_ref().is_none_or(|flow| flow.body.is_end_stream())
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.as_ref().map_or(SizeHint::with_exact(0), |flow| flow.body.size_hint())
+    }
+}

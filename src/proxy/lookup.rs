@@ -1,0 +1,104 @@
+//! The second step: what the cache has for a request, and what that is good for.
+
+use std::sync::Arc;
+
+use super::outcome::Forward;
+use super::route::Route;
+use super::trip::Visit;
+use crate::cache::{Cache, Entry, Reader, Stamp};
+use crate::rules::{Freshness, Reuse, Timestamp};
+
+pub(crate) enum Lookup {
+    Hit(Hit),
+    Miss(Miss),
+}
+
+/// An entry that may answer now.
+pub(crate) struct Hit {
+    pub entry: Arc<Entry>,
+    pub body: Reader,
+    pub freshness: Freshness,
+    pub reuse: Reuse,
+    stamp: Stamp,
+}
+
+impl Hit {
+    /// What a background refresh starts from, if one is due.
+    pub(crate) fn to_refresh(&self) -> Option<Miss> {
+        let had = || Had::Unusable(Arc::clone(&self.entry), Forward::Stale);
+        (self.reuse == Reuse::StaleWhileRevalidating)
+            .then(|| Miss { stamp: self.stamp, had: had() })
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Miss {
+    /// From before the lookup.
+    pub stamp: Stamp,
+    pub had: Had,
+}
+
+#[derive(Clone)]
+pub(crate) enum Had {
+    Nothing,
+    /// An entry for other requests. It shows which fields the URL varies on.
+    OtherVariant(Arc<Entry>),
+    /// The right entry, but the origin must be asked.
+    Unusable(Arc<Entry>, Forward),
+}
+
+impl Miss {
+    pub(crate) fn stale(&self) -> Option<&Arc<Entry>> {
+        match &self.had {
+            Had::Unusable(entry, _) => Some(entry),
+            Had::Nothing | Had::OtherVariant(_) => None,
+        }
+    }
+
+    pub(crate) fn why(&self) -> Forward {
+        match &self.had {
+            Had::Nothing => Forward::UriMiss,
+            Had::OtherVariant(entry) if entry.head.variant().is_some() => Forward::VaryMiss,
+            Had::OtherVariant(_) => Forward::Request,
+            Had::Unusable(_, why) => *why,
+        }
+    }
+}
+
+/// A request's first lookup, which counts as a use of what it finds.
+pub(crate) fn first(cache: &Cache, route: &Route, visit: &Visit, now: Timestamp) -> Lookup {
+    look(cache, route, visit, now, true)
+}
+
+/// A later one, after a wait.
+pub(crate) fn again(cache: &Cache, route: &Route, visit: &Visit, now: Timestamp) -> Lookup {
+    look(cache, route, visit, now, false)
+}
+
+fn look(cache: &Cache, route: &Route, visit: &Visit, now: Timestamp, is_use: bool) -> Lookup {
+    let stamp = cache.stamp();
+    let Some(found) = cache.find(&visit.query(route)) else {
+        let other = cache
+            .any_variant(&visit.key)
+            .filter(|other| route.sources.contains(&other.head.source));
+        return Lookup::Miss(Miss { stamp, had: other.map_or(Had::Nothing, Had::OtherVariant) });
+    };
+    if is_use {
+        cache.touch(&found, now);
+    }
+    judge(found.value, visit, stamp, now)
+}
+
+/// For an entry that the request's query accepts.
+pub(crate) fn judge(entry: Arc<Entry>, visit: &Visit, stamp: Stamp, now: Timestamp) -> Lookup {
+    let freshness = entry.freshness();
+    let had = match freshness.reuse(&visit.demands, now) {
+        Reuse::Expired => Had::Unusable(entry, Forward::Stale),
+        Reuse::Declined => Had::Unusable(entry, Forward::Request),
+        reuse => match Reader::open(&entry.content) {
+            Some(body) => return Lookup::Hit(Hit { entry, body, freshness, reuse, stamp }),
+            None => Had::Nothing,
+        },
+    };
+    Lookup::Miss(Miss { stamp, had })
+}

@@ -1,0 +1,168 @@
+//! The third step, when the cache cannot answer at once: wait for another's fetch, or make one.
+
+use std::sync::Arc;
+
+use http::Method;
+use tokio::time::{Instant, timeout_at};
+
+use super::collapse::{Flight, Landing, Lead, Role};
+use super::deliver::{self, Reply};
+use super::detached::Detached;
+use super::fetch::{self, Fetch};
+use super::lookup::{self, Had, Lookup, Miss};
+use super::pass::{self, Pass};
+use super::refusal::Refusal;
+use super::route::Route;
+use super::trip::{Trip, Visit};
+use super::{Proxy, outcome};
+use crate::cache::{self, Cache, Key};
+use crate::rules::{NotStored, Trouble};
+
+/// A wait can bring another variant, or a reply that was private to its leader. After this many
+/// the request fetches for itself.
+const MAX_WAITS: usize = 3;
+
+/// What came of waiting.
+enum Waited {
+    Reply(Reply),
+    /// It may be worth joining another flight.
+    Again(Option<Had>),
+    Alone,
+}
+
+pub(crate) async fn resolve(trip: Arc<Trip>, miss: Miss) -> Reply {
+    let reply = match obtain(&trip, miss).await {
+        Ok(whole) => whole,
+        Err(as_asked) => return as_asked,
+    };
+    if trip.visit.narrowed { Box::pin(deliver::fit(reply, trip)).await } else { reply }
+}
+
+/// `Ok` is a whole reply, to which the client's range and conditions have yet to be applied.
+async fn obtain(trip: &Arc<Trip>, mut miss: Miss) -> Result<Reply, Reply> {
+    let (cache, visit) = (&trip.proxy.cache, &trip.visit);
+    if visit.demands.directives.only_if_cached {
+        return Err(Refusal::OnlyIfCached.reply());
+    }
+    if visit.method == Method::HEAD && miss.stale().is_none() {
+        return Err(Box::pin(pass::relay(Arc::clone(trip), Pass::bodiless(NotStored::Head))).await);
+    }
+    let expected = cache.notes.expected(&visit.key, visit.demands.credentials, visit.arrived);
+    let (mut lead, mut deadline) = (None, None);
+    for _ in 0..MAX_WAITS {
+        if expected.is_some() || !can_share(visit, &miss) {
+            break;
+        }
+        let waited = match join(&trip.proxy, visit, &miss) {
+            Role::Follow(flight) => {
+                let patience = trip.proxy.site.load().options.collapse_timeout;
+                let deadline = *deadline.get_or_insert_with(|| Instant::now() + patience);
+                Box::pin(wait(trip, &miss, flight, deadline)).await
+            }
+            Role::Lead(duty) => {
+                lead = Some(duty);
+                Waited::Alone
+            }
+        };
+        let (alone, seen) = match waited {
+            Waited::Reply(reply) => return Ok(reply),
+            Waited::Again(seen) => (false, seen),
+            Waited::Alone => (true, None),
+        };
+        // A leader looks again too: the last flight may have ended since its first lookup.
+        let now = trip.now();
+        miss = match lookup::again(cache, &trip.route, visit, now) {
+            Lookup::Hit(hit) => return Ok(deliver::whole_hit(hit, now)),
+            Lookup::Miss(Miss { stamp, had: Had::Nothing }) => {
+                Miss { stamp, had: seen.unwrap_or(Had::Nothing) }
+            }
+            Lookup::Miss(miss) => miss,
+        };
+        if alone {
+            break;
+        }
+    }
+    Detached::new(fetch::fetch(Fetch { trip: Arc::clone(trip), miss, lead, expected })).await
+}
+
+/// A request that insists on the origin's word cannot take another's reply, nor can anyone take
+/// a reply that has to be revalidated at every use.
+fn can_share(visit: &Visit, miss: &Miss) -> bool {
+    let asked = &visit.demands.directives;
+    let never_fresh = miss.stale().is_some_and(|stale| stale.head.freshness.lifetime == 0);
+    !(asked.no_cache || asked.no_store || asked.max_age == Some(0) || never_fresh)
+}
+
+/// Once a URL is known to vary, each variant has its own flight.
+fn join(proxy: &Proxy, visit: &Visit, miss: &Miss) -> Role {
+    let variant = match &miss.had {
+        Had::Nothing => None,
+        Had::OtherVariant(entry) | Had::Unusable(entry, _) => entry.head.variant(),
+    };
+    let url = visit.key.identity();
+    let id = match (variant, miss.stale()) {
+        (None, _) => url,
+        (Some(variant), Some(_)) => cache::hash((url, variant)),
+        (Some(variant), None) => cache::hash((url, variant.values_in(&visit.headers))),
+    };
+    proxy.flights.join(id, miss.stamp, |flight| is_outdated(flight, &proxy.cache, &visit.key))
+}
+
+fn is_outdated(flight: &Flight, cache: &Cache, key: &Key) -> bool {
+    match flight.landing.get() {
+        Some(Landing::Shared(entry)) => cache.is_purged(&entry.head, flight.stamp),
+        _ => cache.may_be_purged(key, flight.stamp),
+    }
+}
+
+async fn wait(trip: &Trip, miss: &Miss, flight: Arc<Flight>, deadline: Instant) -> Waited {
+    let visit = &trip.visit;
+    let Ok(landing) = timeout_at(deadline, flight.landing.wait()).await else {
+        return Waited::Alone;
+    };
+    let stand_in = |trouble, cause| deliver::stand_in(trip, miss, trouble, cause);
+    match landing {
+        Landing::Shared(entry) if !entry.head.freshness.suits(visit.demands.credentials) => {
+            Waited::Alone
+        }
+        Landing::Shared(entry) if !trip.query().accepts(&entry.head) => {
+            Waited::Again(Some(Had::OtherVariant(Arc::clone(entry))))
+        }
+        // Judged as of the request's arrival: a slow origin must not use up the reply's lifetime
+        // for those who were waiting for it.
+        Landing::Shared(entry) => {
+            match lookup::judge(Arc::clone(entry), visit, miss.stamp, visit.arrived) {
+                Lookup::Hit(hit) => Waited::Reply(deliver::collapsed(hit, miss.why(), trip.now())),
+                Lookup::Miss(_) => Waited::Alone,
+            }
+        }
+        Landing::Unshared { had_credentials: true } if !visit.demands.credentials.any() => {
+            Waited::Again(None)
+        }
+        Landing::Unshared { .. } => Waited::Alone,
+        Landing::ErrorStatus(status) => {
+            stand_in(Trouble::ErrorStatus, outcome::Cause::Status(*status))
+                .map_or(Waited::Alone, Waited::Reply)
+        }
+        Landing::Failed(failure) => Waited::Reply(deliver::failure(trip, miss, *failure)),
+        Landing::Withdrawn => Waited::Again(None),
+    }
+}
+
+/// Starts a refresh of a stale entry that nobody waits for, unless one is running.
+pub(crate) fn refresh(proxy: &Arc<Proxy>, route: &Arc<Route>, visit: &Visit, miss: Miss) {
+    let asked = &visit.demands.directives;
+    if asked.only_if_cached || asked.no_store {
+        return;
+    }
+    let lead: Lead = match join(proxy, visit, &miss) {
+        Role::Lead(lead) => lead,
+        Role::Follow(_) => return,
+    };
+    // The last refresh may have ended since this request's lookup.
+    let Lookup::Hit(hit) = lookup::again(&proxy.cache, route, visit, visit.arrived) else { return };
+    if let Some(miss) = hit.to_refresh() {
+        let trip = Trip::new(proxy, route, visit.clone());
+        tokio::spawn(fetch::fetch(Fetch { trip, miss, lead: Some(lead), expected: None }));
+    }
+}

@@ -1,0 +1,25 @@
+//! RFC 9110 and 9111 as pure functions of message heads and the time.
+
+pub(crate) mod conditional;
+pub(crate) mod directives;
+mod freshness;
+pub(crate) mod hop;
+pub(crate) mod list;
+mod negotiation;
+pub(crate) mod range;
+mod reason;
+pub(crate) mod storable;
+pub(crate) mod tags;
+mod time;
+pub(crate) mod url;
+mod vary;
+
+pub(crate) use freshness::{Credentials, Demands, Freshness, Reuse, Trouble};
+pub(crate) use reason::NotStored;
+pub(crate) use time::Timestamp;
+pub(crate) use vary::Variant;
+
+#[cfg(test)]
+fn headers(lines: &[(&'static str, &str)]) -> http::HeaderMap {
+    lines.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()
+}

@@ -1,0 +1,109 @@
+//! Validators: clients' conditions (RFC 9110 §13), and our own revalidation (RFC 9111 §4.3).
+
+use http::header::{
+    AGE, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE, DATE,
+    ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED, RANGE,
+};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use super::Timestamp;
+
+/// The fields with which a client asks for less than the whole reply.
+pub(crate) const NARROWING: [HeaderName; 4] = [IF_NONE_MATCH, IF_MODIFIED_SINCE, RANGE, IF_RANGE];
+
+/// A 304 leaves these alone, because they describe the stored bytes (RFC 9111 §3.2).
+static DESCRIBE_STORED_BYTES: [HeaderName; 6] = [
+    CONTENT_LENGTH,
+    CONTENT_ENCODING,
+    CONTENT_RANGE,
+    ETAG,
+    HeaderName::from_static("content-md5"),
+    HeaderName::from_static("content-digest"),
+];
+
+/// The entity tags in a list. A tag may hold a comma, and a backslash in it escapes nothing.
+pub(crate) fn entity_tags(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut quoted = false;
+    let separates = move |&byte: &u8| {
+        quoted ^= byte == b'"';
+        byte == b',' && !quoted
+    };
+    line.split(separates).map(<[u8]>::trim_ascii).filter(|tag| !tag.is_empty())
+}
+
+/// RFC 9110 §8.8.3.2.
+fn weakly_equal(a: &[u8], b: &[u8]) -> bool {
+    a.strip_prefix(b"W/").unwrap_or(a) == b.strip_prefix(b"W/").unwrap_or(b)
+}
+
+fn date(headers: &HeaderMap, name: HeaderName) -> Option<Timestamp> {
+    headers.get(name).and_then(Timestamp::from_http_date)
+}
+
+/// Whether the client already has the successful reply with these headers (RFC 9111 §4.3.2).
+pub(crate) fn is_not_modified(request: &HeaderMap, reply: &HeaderMap) -> bool {
+    if request.contains_key(IF_NONE_MATCH) {
+        let current = reply.get(ETAG).map(HeaderValue::as_bytes);
+        let mut tags =
+            request.get_all(IF_NONE_MATCH).iter().flat_map(|l| entity_tags(l.as_bytes()));
+        return tags.any(|tag| tag == b"*" || current.is_some_and(|ours| weakly_equal(tag, ours)));
+    }
+    date(request, IF_MODIFIED_SINCE).is_some_and(|since| {
+        date(reply, LAST_MODIFIED)
+            .or_else(|| date(reply, DATE))
+            .is_some_and(|changed| changed <= since)
+    })
+}
+
+/// Turns a reply's headers into those of a 304 for it (RFC 9110 §15.4.5).
+pub(crate) fn reduce_to_not_modified(headers: &mut HeaderMap) {
+    for name in [CONTENT_LENGTH, CONTENT_TYPE, CONTENT_ENCODING, CONTENT_LANGUAGE, CONTENT_RANGE] {
+        headers.remove(name);
+    }
+}
+
+/// Whether `If-Range`, if present, names this reply by a strong validator (RFC 9110 §13.1.5).
+pub(crate) fn range_applies(request: &HeaderMap, reply: &HeaderMap) -> bool {
+    let Some(condition) = request.get(IF_RANGE) else { return true };
+    if condition.as_bytes().starts_with(b"\"") {
+        return reply.get(ETAG) == Some(condition);
+    }
+    // §8.8.2.2: a date is strong only if the reply was sent at least a second later.
+    let modified = date(reply, LAST_MODIFIED);
+    modified.is_some()
+        && modified == Timestamp::from_http_date(condition)
+        && modified < date(reply, DATE)
+}
+
+/// Makes `request` ask whether the `stored` reply is still current.
+pub(crate) fn add_validators(request: &mut HeaderMap, stored: &HeaderMap) {
+    for (validator, condition) in [(ETAG, IF_NONE_MATCH), (LAST_MODIFIED, IF_MODIFIED_SINCE)] {
+        if let Some(value) = stored.get(validator) {
+            request.insert(condition, value.clone());
+        }
+    }
+}
+
+/// Whether a 304 is about the stored reply (RFC 9111 §4.3.4). Tags compare weakly, because a
+/// server that compresses weakens the tag on a 200 but not on a 304. A 304 without validators
+/// can only mean the one reply that we asked about.
+pub(crate) fn confirms(not_modified: &HeaderMap, stored: &HeaderMap) -> bool {
+    if let (Some(theirs), Some(ours)) = (not_modified.get(ETAG), stored.get(ETAG)) {
+        return weakly_equal(theirs.as_bytes(), ours.as_bytes());
+    }
+    match (date(not_modified, LAST_MODIFIED), date(stored, LAST_MODIFIED)) {
+        (Some(theirs), Some(ours)) => theirs == ours,
+        _ => true,
+    }
+}
+
+/// Updates stored headers from a 304. Each field is replaced with all its lines.
+pub(crate) fn merge(stored: &mut HeaderMap, not_modified: &HeaderMap) {
+    stored.remove(AGE);
+    for name in not_modified.keys().filter(|name| !DESCRIBE_STORED_BYTES.contains(name)) {
+        stored.remove(name);
+        for value in not_modified.get_all(name) {
+            stored.append(name, value.clone());
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Whether a stored reply may answer a request now (RFC 9111 §4.2, RFC 5861).
+
+use super::Timestamp;
+use super::directives::RequestDirectives;
+
+/// What a request says about who sent it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Credentials {
+    pub cookie: bool,
+    pub authorization: bool,
+}
+
+impl Credentials {
+    pub(crate) fn any(self) -> bool {
+        self.cookie || self.authorization
+    }
+}
+
+/// The parts of a request that decide what may answer it, and whether its reply may be kept.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Demands {
+    pub directives: RequestDirectives,
+    pub credentials: Credentials,
+}
+
+/// A reply's timeline, worked out once when it is stored. Spans are seconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Freshness {
+    /// When its age was zero.
+    pub born: Timestamp,
+    pub lifetime: u32,
+    /// The lifetime that the origin stated, if any. Requests with credentials rely on it alone.
+    pub stated_lifetime: Option<u32>,
+    pub stale_while_revalidate: u32,
+    pub stale_if_error: u32,
+    pub stale_if_unreachable: u32,
+    /// Whether a client's `max-stale` may be granted.
+    pub stale_on_request: bool,
+}
+
+/// What a stored reply is good for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reuse {
+    Fresh,
+    /// Stale, and the client said that it accepts that.
+    StaleAccepted,
+    /// Stale, but may answer while it is refreshed.
+    StaleWhileRevalidating,
+    /// Stale: the origin must be asked first.
+    Expired,
+    /// Fresh, but the client wants the origin asked.
+    Declined,
+}
+
+/// How asking the origin went wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Trouble {
+    Unreachable,
+    /// It answered 500, 502, 503 or 504.
+    ErrorStatus,
+}
+
+impl Freshness {
+    pub(crate) fn age(&self, now: Timestamp) -> u32 {
+        now.seconds_since(self.born)
+    }
+
+    /// Seconds of freshness left; negative once stale.
+    pub(crate) fn ttl(&self, now: Timestamp) -> i64 {
+        i64::from(self.lifetime) - i64::from(self.age(now))
+    }
+
+    /// Whether such a request may be given this reply at all.
+    pub(crate) fn suits(&self, credentials: Credentials) -> bool {
+        !credentials.any() || self.stated_lifetime.is_some()
+    }
+
+    /// The same timeline, but stale from `time` at the latest.
+    pub(crate) fn expired_at(self, time: Timestamp) -> Self {
+        Self { lifetime: self.lifetime.min(self.age(time)), ..self }
+    }
+
+    pub(crate) fn reuse(&self, demands: &Demands, now: Timestamp) -> Reuse {
+        let asked = &demands.directives;
+        let overdue = self.overdue(demands.credentials, now);
+        // Ages are rounded down, so an age of N already exceeds `max-age=N`.
+        let declined = asked.no_cache
+            || asked.max_age.is_some_and(|limit| self.age(now) >= limit)
+            || asked.min_fresh.is_some_and(|margin| overdue + i64::from(margin) >= 0);
+        let within = |window: u32| overdue < i64::from(window);
+        match (overdue < 0, declined) {
+            (true, false) => Reuse::Fresh,
+            (true, true) => Reuse::Declined,
+            // RFC 9111 §5.2.1.1: `max-age` without `max-stale` wants nothing stale.
+            (false, false) if within(self.stale_while_revalidate) && asked.max_age.is_none() => {
+                Reuse::StaleWhileRevalidating
+            }
+            (false, false) if self.stale_on_request && asked.max_stale.is_some_and(within) => {
+                Reuse::StaleAccepted
+            }
+            (false, _) => Reuse::Expired,
+        }
+    }
+
+    /// Whether the reply may stand in for an origin that is in trouble.
+    pub(crate) fn covers(&self, trouble: Trouble, demands: &Demands, now: Timestamp) -> bool {
+        let window = match trouble {
+            Trouble::Unreachable => self.stale_if_unreachable,
+            Trouble::ErrorStatus => self.stale_if_error,
+        };
+        window > 0
+            && !demands.directives.no_cache
+            && self.overdue(demands.credentials, now) < i64::from(window)
+    }
+
+    /// Whole seconds since it went stale for such a request; negative while fresh.
+    fn overdue(&self, credentials: Credentials, now: Timestamp) -> i64 {
+        let lifetime = match self.stated_lifetime {
+            Some(stated) if credentials.any() => stated.min(self.lifetime),
+            _ => self.lifetime,
+        };
+        i64::from(self.age(now)) - i64::from(lifetime)
+    }
+}

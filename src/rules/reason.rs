@@ -1,0 +1,120 @@
+//! Why a reply was not stored.
+
+use crate::label::labelled;
+
+labelled! {
+    /// The label is the `detail` of `Cache-Status` and the `reason` in metrics.
+    pub(crate) enum NotStored {
+        Method = "method",
+        Head = "head",
+        RequestBody = "request-body",
+        Upgrade = "upgrade",
+        Precondition = "precondition",
+        Bypass = "bypass",
+        AmbiguousPath = "ambiguous-path",
+        RequestNoStore = "request-no-store",
+        Authorization = "authorization",
+        Cookie = "cookie",
+        NoStore = "no-store",
+        Private = "private",
+        SetCookie = "set-cookie",
+        Status = "status",
+        Vary = "vary",
+        NoFreshness = "no-freshness",
+        Expired = "expired",
+        Stream = "stream",
+        NoLength = "no-length",
+        TooLarge = "too-large",
+        NoRoom = "no-room",
+        NotAdmitted = "not-admitted",
+        Incomplete = "incomplete",
+        Superseded = "superseded",
+        Purged = "purged",
+    }
+}
+
+impl NotStored {
+    /// Whether the next reply to a like request will probably be refused too. Requests for such
+    /// a URL do not wait for each other.
+    pub(crate) fn is_lasting(self) -> bool {
+        use NotStored::*;
+        matches!(
+            self,
+            Authorization
+                | Cookie
+                | NoStore
+                | Private
+                | SetCookie
+                | Status
+                | Vary
+                | NoFreshness
+                | Expired
+                | Stream
+                | NoLength
+                | TooLarge
+        )
+    }
+
+    /// What happened, and what would change it.
+    pub(crate) fn advice(self) -> &'static str {
+        match self {
+            Self::Method => "Only GET and HEAD are answered from the cache.",
+            Self::Head => "A HEAD request has no body to store. A GET fills the cache.",
+            Self::RequestBody => "The GET had a body, which may have shaped the reply. Send none.",
+            Self::Upgrade => "The request asked to switch protocols.",
+            Self::Precondition => "Only the origin can judge If-Match and If-Unmodified-Since.",
+            Self::Bypass => "A bypass rule matched. Narrow the rule to cache this URL.",
+            Self::AmbiguousPath => {
+                "The path belongs to another route once it is decoded. Link to its plain form."
+            }
+            Self::RequestNoStore => "The client sent Cache-Control: no-store.",
+            Self::Authorization => {
+                "The request had Authorization. If the reply is the same for everyone, have the \
+                 origin send Cache-Control: public with a max-age."
+            }
+            Self::Cookie => {
+                "The request had a cookie and the origin stated no lifetime. Have it send \
+                 Cache-Control: max-age, or set drop_cookies on a route."
+            }
+            Self::NoStore => {
+                "The origin sent Cache-Control: no-store. Only the origin can lift that."
+            }
+            Self::Private => {
+                "The origin sent Cache-Control: private. Only the origin can lift that."
+            }
+            Self::SetCookie => {
+                "The reply sets a cookie. Stop the origin sending it, or set strip_set_cookie on \
+                 a route."
+            }
+            Self::Status => {
+                "This status is stored only with a stated lifetime, or never (206, 304, 412, 416, \
+                 428, 429, 431, 511). Send Cache-Control: max-age, or set default_ttl for it."
+            }
+            Self::Vary => {
+                "The reply varies on * or on the client's address. Narrow its Vary header."
+            }
+            Self::NoFreshness => {
+                "The reply has no lifetime, ETag or Last-Modified. Have the origin send \
+                 Cache-Control: max-age, or set default_ttl on a route."
+            }
+            Self::Expired => {
+                "The reply is stale at once and cannot be revalidated. Have the origin send a \
+                 longer max-age or an ETag, or set force_ttl on a route."
+            }
+            Self::Stream => "Event streams and replies with trailers pass straight through.",
+            Self::NoLength => {
+                "The body ends when the connection closes, so a cut one would look whole. Have \
+                 the origin send Content-Length or chunks."
+            }
+            Self::TooLarge => "The body is larger than max_object_size. Raise it, or add a disk.",
+            Self::NoRoom => "Other bodies in transit had taken the room. Raise the capacity.",
+            Self::NotAdmitted => {
+                "The eviction policy values what it holds more. Further requests, a larger \
+                 capacity or another policy will let it in."
+            }
+            Self::Incomplete => "The body was cut short, stalled, or was no longer wanted.",
+            Self::Superseded => "A newer reply was stored while this one was on its way.",
+            Self::Purged => "It was purged. The next request stores it again.",
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! Accepting connections and handing each to a worker.
+
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use http::HeaderValue;
+use socket2::{Domain, Socket, Type};
+use tokio::net::{TcpListener, TcpStream};
+
+use super::{Dismissal, Front, Handler, Peer, Workers, connection};
+
+const BACKLOG: i32 = 4096;
+/// How long to wait for a descriptor to come free before accepting again.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\nretry-after: 1\r\n\
+    cache-status: larder; detail=too-many-connections\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
+
+/// A bound port.
+pub(crate) struct Listener {
+    socket: std::net::TcpListener,
+    pub address: SocketAddr,
+    pub secure: bool,
+}
+
+impl Listener {
+    /// `[::]` takes IPv4 too, unless `ipv6_only` leaves that to another listener.
+    pub(crate) fn bind(address: SocketAddr, secure: bool, ipv6_only: bool) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        socket.set_reuse_address(true)?;
+        socket.set_nonblocking(true)?;
+        if address.is_ipv6() {
+            socket.set_only_v6(ipv6_only)?;
+        }
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG)?;
+        let socket = std::net::TcpListener::from(socket);
+        Ok(Self { address: socket.local_addr()?, socket, secure })
+    }
+}
+
+/// Counts a connection as open, for as long as its socket is.
+pub(crate) struct Admission {
+    front: Arc<Front>,
+    worker_connections: Arc<AtomicUsize>,
+}
+
+impl Drop for Admission {
+    fn drop(&mut self) {
+        self.worker_connections.fetch_sub(1, Ordering::Relaxed);
+        if self.front.open.fetch_sub(1, Ordering::SeqCst) == 1 {
+            self.front.emptied.notify_one();
+        }
+    }
+}
+
+/// Serves `listener` from the first worker until `front` drains.
+pub(crate) fn accept<H: Handler>(
+    listener: Listener,
+    front: &Arc<Front>,
+    workers: &Arc<Workers>,
+    handler: &Arc<H>,
+) -> io::Result<()> {
+    let _runtime = workers.first().enter();
+    let socket = TcpListener::from_std(listener.socket)?;
+    let (front, workers, handler) = (Arc::clone(front), Arc::clone(workers), Arc::clone(handler));
+    tokio::spawn(async move {
+        while let Some(accepted) = front.unless_draining(socket.accept()).await {
+            match accepted {
+                Ok((stream, from)) => {
+                    let ip = from.ip().to_canonical();
+                    let ip_text =
+                        HeaderValue::try_from(ip.to_string()).expect("an address is ASCII");
+                    dispatch(
+                        stream,
+                        Peer { ip, ip_text, secure: listener.secure },
+                        &front,
+                        &workers,
+                        &handler,
+                    );
+                }
+                Err(error) if error.kind() == io::ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    tracing::warn!(listener = %listener.address, %error, "cannot accept connections");
+                    tokio::time::sleep(ACCEPT_PAUSE).await;
+                }
+            }
+        }
+    });
+    Ok(())
+}
+
+fn dispatch<H: Handler>(
+    stream: TcpStream,
+    peer: Peer,
+    front: &Arc<Front>,
+    workers: &Workers,
+    handler: &Arc<H>,
+) {
+    front.accepted.fetch_add(1, Ordering::Relaxed);
+    if front.open.load(Ordering::Relaxed) >= front.options.load().limits.max_connections {
+        front.dismissed.add(Dismissal::TooMany, 1);
+        if let Some(mut stream) = stream.into_std().ok().filter(|_| !peer.secure) {
+            // Closing over unread bytes sends a reset, which could overtake the reply.
+            io::Read::read(&mut stream, &mut [0; 4096]).ok();
+            stream.write_all(TOO_MANY).ok();
+        }
+        return;
+    }
+    let (worker, is_this_one) = workers.least_busy();
+    front.open.fetch_add(1, Ordering::SeqCst);
+    worker.connections.fetch_add(1, Ordering::Relaxed);
+    let admission =
+        Admission { front: Arc::clone(front), worker_connections: Arc::clone(&worker.connections) };
+    let stream = if is_this_one {
+        Ok(stream)
+    } else {
+        // Registers the socket with the runtime that will serve it.
+        stream.into_std().and_then(|stream| {
+            let _runtime = worker.runtime.enter();
+            TcpStream::from_std(stream)
+        })
+    };
+    if let Ok(stream) = stream {
+        worker.runtime.spawn(connection::serve(
+            stream,
+            peer,
+            admission,
+            Arc::clone(front),
+            Arc::clone(handler),
+        ));
+    }
+}

@@ -1,0 +1,178 @@
+//! The life of one client connection.
+
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use http::{Request, Response, Version};
+use hyper::body::Incoming;
+use hyper::server::conn::{http1, http2};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout_at};
+
+use super::accept::Admission;
+use super::socket::Socket;
+use super::watchdog::{Activity, Engagement, Watchdog, Watched};
+use super::{Answer, Dismissal, Front, Handler, Peer, ServerOptions};
+use crate::label::Labelled;
+use crate::net::{ALPN_HTTP2, Stream};
+
+/// What hyper may queue for a slow client, and read of an upload at once.
+const HTTP1_BUFFER: usize = 256 << 10;
+const HTTP2_STREAM_BUFFER: usize = 64 << 10;
+const HTTP2_MAX_STREAMS: u32 = 128;
+
+pub(crate) async fn serve<H: Handler>(
+    stream: TcpStream,
+    peer: Peer,
+    admission: Admission,
+    front: Arc<Front>,
+    handler: Arc<H>,
+) {
+    let (opened, client) = (Instant::now(), peer.ip);
+    let options = front.options.load_full();
+    let activity = Arc::<Activity>::default();
+    let socket = Socket::new(stream, Arc::clone(&activity), admission);
+    let greeting =
+        timeout_at(opened + options.limits.header_timeout, greet(socket, peer.secure, &options));
+    let outcome = match Box::pin(front.unless_draining(greeting)).await {
+        Some(Ok(Ok((stream, http2)))) => {
+            let watchdog =
+                Watchdog::new(Arc::clone(&activity), options.limits.clone(), http2, opened);
+            let service = service_fn(|request: Request<Incoming>| {
+                let engagement =
+                    Engagement::begin(&activity, request.version() == Version::HTTP_10);
+                Replying(Some((handler.handle(request, &peer), engagement)))
+            });
+            let (io, head_limit) = (TokioIo::new(stream), options.limits.max_header_size);
+            if http2 {
+                let connection = http2_builder(head_limit).serve_connection(io, service);
+                run(
+                    Box::pin(connection),
+                    http2::Connection::graceful_shutdown,
+                    watchdog,
+                    &front,
+                    &activity,
+                )
+                .await
+            } else {
+                let connection =
+                    http1_builder(head_limit).serve_connection(io, service).with_upgrades();
+                let stop = http1::UpgradeableConnection::graceful_shutdown;
+                run(Box::pin(connection), stop, watchdog, &front, &activity).await
+            }
+        }
+        Some(Ok(Err(dismissal))) => dismissal,
+        Some(Err(_)) => Some(Dismissal::HeaderTimeout),
+        None => None,
+    };
+    if let Some(dismissal) = outcome {
+        front.dismissed.add(dismissal, 1);
+        tracing::debug!(%client, reason = dismissal.label(), "closed a connection");
+    }
+}
+
+/// Shakes hands if the port is secure, and says whether the client speaks HTTP/2.
+async fn greet(
+    mut socket: Socket,
+    secure: bool,
+    options: &ServerOptions,
+) -> Result<(Box<dyn Stream>, bool), Option<Dismissal>> {
+    if !secure {
+        let http2 = socket.starts_http2().await.map_err(|_| None)?;
+        return Ok((Box::new(socket), http2));
+    }
+    let handshake = options.tls.as_ref().ok_or(Dismissal::Tls)?.acceptor().accept(socket);
+    let stream = Box::pin(handshake).await.map_err(|_| Dismissal::Tls)?;
+    let http2 = stream.get_ref().1.alpn_protocol() == Some(ALPN_HTTP2);
+    Ok((Box::new(stream), http2))
+}
+
+fn http1_builder(head_limit: usize) -> http1::Builder {
+    let mut builder = http1::Builder::new();
+    // A client may shut its sending side and still want the reply. One that has really gone is
+    // noticed at the next write.
+    builder.half_close(true).header_read_timeout(None);
+    builder.max_header_size(head_limit).max_buf_size(HTTP1_BUFFER.max(head_limit));
+    builder
+}
+
+fn http2_builder(head_limit: usize) -> http2::Builder<TokioExecutor> {
+    let mut builder = http2::Builder::new(TokioExecutor::new());
+    builder.max_header_list_size(head_limit as u32).max_concurrent_streams(HTTP2_MAX_STREAMS);
+    builder.max_send_buf_size(HTTP2_STREAM_BUFFER);
+    builder
+}
+
+/// Drives a connection to its end. `stop` makes it finish what it has begun and then close.
+async fn run<C: Future<Output = hyper::Result<()>>>(
+    mut connection: Pin<Box<C>>,
+    stop: fn(Pin<&mut C>),
+    mut watchdog: Watchdog,
+    front: &Front,
+    activity: &Activity,
+) -> Option<Dismissal> {
+    // Polling this takes a lock that all connections share. A task's waker never changes, so it
+    // is polled once to be woken, and after that the flag is read.
+    let mut drain_began = pin!(front.drain_began.notified());
+    poll_fn(|cx| Poll::Ready(drain_began.as_mut().poll(cx).is_ready())).await;
+    let (mut stopping, mut idled) = (false, None);
+    poll_fn(|cx| {
+        loop {
+            if let Poll::Ready(ended) = connection.as_mut().poll(cx) {
+                return Poll::Ready(ended.err().as_ref().and_then(dismissal_for).or(idled));
+            }
+            if !stopping && front.is_draining() {
+                stopping = true;
+            } else {
+                match ready!(watchdog.poll(cx)) {
+                    // Lets HTTP/2 say goodbye, and TLS close properly.
+                    Dismissal::IdleTimeout if !stopping => {
+                        (stopping, idled) = (true, Some(Dismissal::IdleTimeout))
+                    }
+                    Dismissal::SendTimeout => {
+                        activity.reset_on_close();
+                        return Poll::Ready(Some(Dismissal::SendTimeout));
+                    }
+                    overdue => return Poll::Ready(Some(overdue)),
+                }
+            }
+            stop(connection.as_mut());
+        }
+    })
+    .await
+}
+
+/// hyper answers these itself, with 400, 414 or 431, and the handler never sees them.
+fn dismissal_for(error: &hyper::Error) -> Option<Dismissal> {
+    if error.is_parse_too_large() {
+        Some(Dismissal::HeadTooLarge)
+    } else {
+        error.is_parse().then_some(Dismissal::Malformed)
+    }
+}
+
+/// The future that hyper gets for each request.
+struct Replying<B>(Option<(Answer<B>, Engagement)>);
+
+impl<B: Unpin> Future for Replying<B> {
+    type Output = Result<Response<Watched<B>>, Infallible>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        if let Some((answer, _)) = &mut self.0
+            && let Answer::Later(reply) = answer
+        {
+            *answer = Answer::Ready(ready!(reply.as_mut().poll(cx)));
+        }
+        match self.0.take() {
+            Some((Answer::Ready(reply), engagement)) => {
+                Poll::Ready(Ok(reply.map(|body| Watched { body, engagement })))
+            }
+            _ => Poll::Pending,
+        }
+    }
+}

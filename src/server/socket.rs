@@ -1,0 +1,109 @@
+//! A client's socket, reporting its traffic to the watchdog.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use tokio::net::TcpStream;
+
+use super::accept::Admission;
+use super::watchdog::Activity;
+
+/// How an HTTP/2 connection begins (RFC 9113 §3.4). No HTTP/1 request does.
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
+
+pub(crate) struct Socket {
+    stream: TcpStream,
+    /// Read while finding out the protocol, and yet to be handed on.
+    unread: BytesMut,
+    activity: Arc<Activity>,
+    _admission: Admission,
+}
+
+impl Socket {
+    pub(crate) fn new(stream: TcpStream, activity: Arc<Activity>, admission: Admission) -> Self {
+        stream.set_nodelay(true).ok();
+        Self { stream, unread: BytesMut::new(), activity, _admission: admission }
+    }
+
+    /// Reads just enough to tell whether the client speaks HTTP/2 by prior knowledge.
+    pub(crate) async fn starts_http2(&mut self) -> io::Result<bool> {
+        // No buffer is spent on a connection that has sent nothing.
+        self.stream.readable().await?;
+        self.unread.reserve(4096);
+        while self.unread.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&self.unread) {
+            if self.stream.read_buf(&mut self.unread).await? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        Ok(self.unread.starts_with(HTTP2_PREFACE))
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        if self.activity.must_reset() {
+            socket2::SockRef::from(&self.stream).set_linger(Some(Duration::ZERO)).ok();
+        }
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        if self.unread.is_empty() {
+            ready!(Pin::new(&mut self.stream).poll_read(cx, buffer))?;
+        } else {
+            let count = self.unread.len().min(buffer.remaining());
+            buffer.put_slice(&self.unread[..count]);
+            self.unread.advance(count);
+            if self.unread.is_empty() {
+                self.unread = BytesMut::new();
+            }
+        }
+        self.activity.read();
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(data)])
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        data: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, data);
+        self.activity.wrote(written.is_ready());
+        written
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.activity.must_reset() {
+            return Poll::Ready(Ok(()));
+        }
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

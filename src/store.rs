@@ -1,0 +1,169 @@
+//! A concurrent map with one byte budget and one eviction policy, generic over its values.
+//!
+//! Readers take only the read lock of one index shard, and note their hit in a per-thread
+//! buffer. Writers take the one lock around the [`Ledger`], and first apply the buffered hits,
+//! so the policy decides on everything that has happened. Values that leave are freed after the
+//! lock is released. The lock order is ledger, then shard or hit buffer.
+
+mod hits;
+mod index;
+mod reservation;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+use crate::policy::{Choice, Handle, Ledger, Millis};
+use hits::{Hit, HitBuffers};
+use index::Index;
+pub(crate) use reservation::Reservation;
+pub(crate) use writer::Writer;
+
+/// What the index, the ledger and the largest policy with a full history spend on one object.
+pub(crate) const OVERHEAD_PER_VALUE: u64 = 280;
+/// What the label index spends on one label of one object.
+pub(crate) const OVERHEAD_PER_LABEL: u64 = 32;
+
+/// How many values a sweep looks at before it lets other writers in.
+const SWEEP_BATCH: usize = 512;
+
+/// What the store needs to know of a value. Hashes must be well mixed, and no answer may change.
+pub(crate) trait Value: Send + Sync {
+    /// The hash that lookups use. Several values may share it.
+    fn group(&self) -> u64;
+
+    /// The hash that tells this value from the rest of its group. A new version has the same.
+    fn identity(&self) -> u64;
+
+    /// The bytes that it costs, including the overheads above.
+    fn weight(&self) -> u64;
+
+    /// Further hashes by which it can be found.
+    fn labels(&self) -> &[u64] {
+        &[]
+    }
+
+    /// Called as it enters the store, before any version that it replaces has `left`.
+    fn entered(&self) {}
+
+    /// Called once it has left the store, outside the locks.
+    fn left(&self) {}
+}
+
+/// A value, with the place where it was found.
+pub(crate) struct Found<V> {
+    pub value: Arc<V>,
+    handle: Handle,
+}
+
+/// A snapshot of the store's figures.
+#[derive(Clone, Debug)]
+pub(crate) struct Usage {
+    pub policy: Choice,
+    pub capacity: u64,
+    pub bytes: u64,
+    pub reserved: u64,
+    pub objects: u64,
+    pub evictions: u64,
+}
+
+struct Books<V> {
+    ledger: Ledger<Arc<V>>,
+    labels: BTreeSet<(u64, Handle)>,
+    evictions: u64,
+}
+
+/// See the module's description.
+pub(crate) struct Store<V> {
+    index: Index<V>,
+    hits: HitBuffers,
+    books: Mutex<Books<V>>,
+    reserved: Arc<AtomicU64>,
+}
+
+impl<V: Value> Store<V> {
+    pub(crate) fn new(policy: &Choice, capacity: u64) -> Self {
+        let ledger = Ledger::new(policy, capacity);
+        Self {
+            index: Index::new(),
+            hits: HitBuffers::default(),
+            books: Mutex::new(Books { ledger, labels: BTreeSet::new(), evictions: 0 }),
+            reserved: Arc::default(),
+        }
+    }
+
+    /// The member of `group` that `rank` rates highest, of those that it rates at all.
+    pub(crate) fn best<R: Ord>(
+        &self,
+        group: u64,
+        rank: impl FnMut(&V) -> Option<R>,
+    ) -> Option<Found<V>> {
+        self.index.best(group, rank)
+    }
+
+    pub(crate) fn members(&self, group: u64) -> Vec<Found<V>> {
+        self.index.members(group)
+    }
+
+    /// Tells the policy of a use. Never waits.
+    pub(crate) fn touch(&self, found: &Found<V>, now: Millis) {
+        let hit = Hit { handle: found.handle, key: found.value.identity(), now };
+        if self.hits.record(hit)
+            && let Some(mut books) = self.books.try_lock()
+        {
+            self.hits.apply_local(&mut books.ledger);
+        }
+    }
+
+    /// Excludes other writers, but no reader, until the result is dropped.
+    pub(crate) fn write(&self) -> Writer<'_, V> {
+        Writer::new(self)
+    }
+
+    /// Shows every value to `remove`, or only those with `label`, and removes those for which it
+    /// says so. A value that is in the store throughout is seen; other writers get their turns.
+    pub(crate) fn sweep(&self, label: Option<u64>, mut remove: impl FnMut(&Arc<V>) -> bool) {
+        let mut position = 0;
+        let mut after = None;
+        loop {
+            let mut writer = self.write();
+            let batch: Vec<Handle> = match label {
+                Some(label) => writer.labelled(label, after).take(SWEEP_BATCH).collect(),
+                None => writer.ledger().handles(position, SWEEP_BATCH).collect(),
+            };
+            for &handle in &batch {
+                if writer.ledger().get(handle).is_some_and(|(_, value)| remove(value)) {
+                    writer.remove_at(handle);
+                }
+            }
+            if batch.len() < SWEEP_BATCH {
+                return;
+            }
+            writer.give_way();
+            position += SWEEP_BATCH;
+            after = batch.last().copied();
+        }
+    }
+
+    /// Changes policy or capacity, keeping what fits.
+    pub(crate) fn reconfigure(&self, policy: &Choice, capacity: u64, now: Millis) {
+        self.write().reconfigure(policy, capacity, now);
+    }
+
+    pub(crate) fn usage(&self) -> Usage {
+        let books = self.books.lock();
+        Usage {
+            policy: books.ledger.choice().clone(),
+            capacity: books.ledger.capacity(),
+            bytes: books.ledger.used(),
+            reserved: self.reserved.load(Ordering::Relaxed),
+            objects: books.ledger.objects() as u64,
+            evictions: books.evictions,
+        }
+    }
+}

@@ -1,0 +1,71 @@
+//! The sharded table from a group's hash to its values.
+
+use std::sync::Arc;
+
+use hashbrown::HashTable;
+use parking_lot::RwLock;
+
+use super::{Found, Value};
+use crate::policy::Handle;
+use crate::stripe::Padded;
+
+/// Enough that two readers seldom meet, and that growing one table is a short pause.
+const SHARDS: usize = 256;
+
+struct Slot<V> {
+    group: u64,
+    handle: Handle,
+    value: Arc<V>,
+}
+
+impl<V> Slot<V> {
+    fn found(&self) -> Found<V> {
+        Found { value: Arc::clone(&self.value), handle: self.handle }
+    }
+}
+
+type Shard<V> = RwLock<HashTable<Slot<V>>>;
+
+pub(crate) struct Index<V>(Box<[Padded<Shard<V>>]>);
+
+impl<V: Value> Index<V> {
+    pub(crate) fn new() -> Self {
+        Self((0..SHARDS).map(|_| Padded::default()).collect())
+    }
+
+    /// The table uses the lowest and highest bits of a hash, so the shard comes from the middle.
+    fn shard(&self, group: u64) -> &Shard<V> {
+        &self.0[(group >> 32) as usize % SHARDS].0
+    }
+
+    pub(crate) fn best<R: Ord>(
+        &self,
+        group: u64,
+        mut rank: impl FnMut(&V) -> Option<R>,
+    ) -> Option<Found<V>> {
+        let table = self.shard(group).read();
+        let members = table.iter_hash(group).filter(|slot| slot.group == group);
+        let ranked = members.filter_map(|slot| Some((rank(&slot.value)?, slot)));
+        ranked.max_by(|a, b| a.0.cmp(&b.0)).map(|(_, slot)| slot.found())
+    }
+
+    pub(crate) fn members(&self, group: u64) -> Vec<Found<V>> {
+        let table = self.shard(group).read();
+        table.iter_hash(group).filter(|slot| slot.group == group).map(Slot::found).collect()
+    }
+
+    /// Adds a value, or swaps it for the one at `handle` in a single step.
+    pub(crate) fn put(&self, handle: Handle, value: Arc<V>) {
+        let group = value.group();
+        let mut table = self.shard(group).write();
+        let place = table.entry(group, |slot| slot.handle == handle, |slot| slot.group);
+        place.insert(Slot { group, handle, value });
+    }
+
+    pub(crate) fn remove(&self, handle: Handle, group: u64) {
+        if let Ok(place) = self.shard(group).write().find_entry(group, |slot| slot.handle == handle)
+        {
+            place.remove();
+        }
+    }
+}
