@@ -1,0 +1,93 @@
+//! The real binary as a child process.
+
+use std::io::{BufRead, BufReader, Read};
+use std::net::SocketAddr;
+use std::process::{Child, Command, Output, Stdio};
+use std::sync::{Arc, Mutex};
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use super::{Call, until};
+
+/// The command, without any settings that the test's own environment may hold.
+pub fn larder(arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_larder"));
+    command.env_clear().args(arguments);
+    command
+}
+
+/// The exit code, standard output and standard error.
+pub fn outcome(command: &mut Command) -> (i32, String, String) {
+    let Output { status, stdout, stderr } = command.output().unwrap();
+    (status.code().unwrap(), String::from_utf8(stdout).unwrap(), String::from_utf8(stderr).unwrap())
+}
+
+/// Killed when dropped.
+pub struct Process {
+    child: Child,
+    output: Arc<Mutex<String>>,
+}
+
+impl Process {
+    pub fn start(command: &mut Command) -> Self {
+        let mut child = command
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .expect("the program is installed");
+        let output = Arc::<Mutex<String>>::default();
+        let pipes: [Box<dyn Read + Send>; 2] =
+            [Box::new(child.stdout.take().unwrap()), Box::new(child.stderr.take().unwrap())];
+        for pipe in pipes {
+            let output = Arc::clone(&output);
+            let lines = BufReader::new(pipe).lines().map_while(Result::ok);
+            std::thread::spawn(move || {
+                lines.for_each(|line| *output.lock().unwrap() += &(line + "\n"))
+            });
+        }
+        Self { child, output }
+    }
+
+    /// Both streams so far.
+    pub fn output(&self) -> String {
+        self.output.lock().unwrap().clone()
+    }
+
+    #[track_caller]
+    pub fn await_output(&self, text: &str) {
+        until(&format!("the output has {text:?}"), || self.output().contains(text));
+    }
+
+    /// The address that the output gives after `text`.
+    #[track_caller]
+    pub fn address_after(&self, text: &str) -> SocketAddr {
+        self.await_output(text);
+        let output = self.output();
+        output.split(text).nth(1).unwrap().split(['\n', '/', '"']).next().unwrap().parse().unwrap()
+    }
+
+    pub fn call(&self, method: &str, target: &str) -> Call {
+        Call::new(self.address_after("listening on http://"), method, target)
+            .header("host", "a.test")
+    }
+
+    pub fn admin_address(&self) -> SocketAddr {
+        self.address_after("admin port on http://")
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.child), signal).unwrap();
+    }
+
+    pub fn exit_code(&mut self) -> Option<i32> {
+        until("the process ends", || self.child.try_wait().unwrap().is_some());
+        self.child.wait().unwrap().code()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.child.kill().ok();
+        self.child.wait().ok();
+    }
+}
