@@ -9,7 +9,7 @@ use std::io::{self, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::app::StartError;
 use crate::config::ConfigError;
@@ -66,7 +66,9 @@ impl From<io::Error> for Failure {
 
 /// Runs the `larder` command with this process's arguments.
 pub fn run_command_line() -> ExitCode {
-    let arguments = CommandLine::parse();
+    let command = ignoring_empty_variables(CommandLine::command());
+    let arguments =
+        CommandLine::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit());
     let outcome = match arguments.command {
         None => serve::run(arguments.serve),
         Some(Command::Demo(arguments)) => demo::run(arguments),
@@ -75,6 +77,19 @@ pub fn run_command_line() -> ExitCode {
     let Err(failure) = outcome else { return ExitCode::SUCCESS };
     writeln!(io::stderr(), "larder: {failure}").ok();
     ExitCode::from(if matches!(failure, Failure::Usage(_)) { 2 } else { 1 })
+}
+
+/// Service managers and compose files pass an unset variable as an empty one.
+fn ignoring_empty_variables(command: clap::Command) -> clap::Command {
+    let is_empty = |name| std::env::var_os(name).is_some_and(|value| value.is_empty());
+    let unset = |flag: clap::Arg| {
+        if flag.get_env().map(ToOwned::to_owned).is_some_and(is_empty) {
+            flag.env(None)
+        } else {
+            flag
+        }
+    };
+    command.mut_args(unset).mut_subcommands(ignoring_empty_variables)
 }
 
 /// Writes a result to standard output. A reader that has seen enough, such as `head`, is no error.

@@ -1,5 +1,6 @@
 //! From TOML, flags and the environment to a validated, immutable [`Config`].
 
+mod doubts;
 mod error;
 mod origin;
 mod routes;

@@ -36,7 +36,7 @@ pub(crate) fn nearest<'a>(
     let typed = typed.to_lowercase();
     let rate = |candidate: &'a str| {
         let by_edits = strsim::normalized_damerau_levenshtein(&typed, candidate);
-        // `size` is far from `max_object_size` by edits, but a reader would make the link.
+        // `ttl` is far from `default_ttl` by edits, but a reader would make the link.
         let by_part = if typed.len() > 2 && candidate.contains(&typed) { 0.5 } else { 0.0 };
         (by_edits.max(by_part), candidate)
     };

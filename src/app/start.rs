@@ -110,7 +110,7 @@ pub(super) fn open_access_log(
     opened.map(|log| log.map(Arc::new)).map_err(|error| {
         let target = match &config.log.access {
             AccessTarget::File(path) => path.display().to_string(),
-            AccessTarget::Stdout | AccessTarget::Off => "standard output".into(),
+            _ => "the stream".into(),
         };
         StartError(Cause::AccessLog { target, error })
     })

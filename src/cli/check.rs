@@ -20,6 +20,7 @@ pub(crate) fn run(arguments: Arguments) -> Result<(), Failure> {
         items.iter().map(T::to_string).collect::<Vec<_>>().join(", ")
     }
     let config = arguments.settings.over(Some(arguments.file)).read()?;
+    config.doubts().iter().for_each(|doubt| eprintln!("warning: {doubt}"));
     let lines = [
         ("listen", joined(&config.server.listen)),
         ("https", joined(&config.server.listen_tls)),

@@ -70,7 +70,6 @@ impl Settings {
             ("log.format", "--log-format (LARDER_LOG_FORMAT)", Vec::from_iter(self.log_format)),
             ("log.level", "--log-level (LARDER_LOG_LEVEL)", Vec::from_iter(self.log_level)),
         ];
-        // Service managers and compose files pass an unset variable as an empty one.
         let given =
             given.into_iter().filter(|(_, _, values)| values.iter().any(|value| !value.is_empty()));
         Source {
@@ -106,6 +105,7 @@ fn raise_descriptor_limit() {
 fn announce(server: &Server, config: &Config) {
     let (capacity, policy) = (show_size(config.cache.capacity), &config.cache.policy);
     tracing::info!(version = env!("CARGO_PKG_VERSION"), capacity, %policy, threads = config.server.threads, "larder started");
+    config.doubts().iter().for_each(|doubt| tracing::warn!("{doubt}"));
     for (scheme, addresses) in [("http", server.addresses()), ("https", server.tls_addresses())] {
         addresses.iter().for_each(|address| tracing::info!("listening on {scheme}://{address}"));
     }

@@ -187,6 +187,7 @@ fn log(table: &Table<'_>) -> Result<LogConfig> {
         Ok(false) => Ok(AccessTarget::Off),
         Ok(true) => Ok(AccessTarget::Stdout),
         Err(_) if text == "-" || text.eq_ignore_ascii_case("stdout") => Ok(AccessTarget::Stdout),
+        Err(_) if text.eq_ignore_ascii_case("stderr") => Ok(AccessTarget::Stderr),
         Err(_) if text.is_empty() => {
             Err("expected \"off\", \"stdout\" or the path of a file".to_owned())
         }
@@ -209,22 +210,24 @@ fn log_file(path: std::path::PathBuf) -> Parsed<AccessTarget> {
     }
 }
 
+/// `[::]` takes IPv4 too, unless the same setting also names an IPv4 address with that port.
 fn check_distinct(listeners: &[(&Table<'_>, &[SocketAddr])]) -> Result<()> {
     let mut taken: Vec<SocketAddr> = Vec::new();
     for (table, addresses) in listeners {
         for address in addresses.iter().filter(|address| address.port() != 0) {
-            let overlaps = |other: &&SocketAddr| {
-                let either_is_any = other.ip().is_unspecified() || address.ip().is_unspecified();
-                *other == address
-                    || (other.port() == address.port()
-                        && other.is_ipv4() == address.is_ipv4()
-                        && either_is_any)
+            let covers = |wide: &SocketAddr, narrow: &SocketAddr| {
+                let dual_stack =
+                    wide.is_ipv6() && !(addresses.contains(wide) && addresses.contains(narrow));
+                let reaches = wide.ip().is_unspecified()
+                    && (wide.is_ipv4() == narrow.is_ipv4() || dual_stack);
+                wide == narrow || (wide.port() == narrow.port() && reaches)
             };
-            if let Some(other) = taken.iter().find(overlaps) {
-                return Err(table.error(
-                    "listen",
-                    &format!("{address} clashes with the listener on {other}; choose another port"),
-                ));
+            if let Some(other) =
+                taken.iter().find(|other| covers(other, address) || covers(address, other))
+            {
+                let problem =
+                    format!("{address} clashes with the listener on {other}; choose another port");
+                return Err(table.error("listen", &problem));
             }
             taken.push(*address);
         }

@@ -47,21 +47,10 @@ impl<'a> Document<'a> {
         match DeTable::parse(text) {
             Ok(root) => document.root = root.into_inner(),
             Err(error) => {
-                // The line itself is not shown, as it may hold a secret.
                 let offset = error.span().map_or(0, |span| span.start);
                 let line = text.lines().nth(document.line_at(offset) - 1).unwrap_or_default();
-                let key = line.split_once('=').map_or("", |(key, _)| key.trim());
-                let hint = if line.contains(['“', '”', '‘', '’']) {
-                    "; use straight quotes"
-                } else {
-                    ""
-                };
-                let key = Some(key).filter(|key| !key.contains(['"', ' '])).unwrap_or_default();
-                return Err(ConfigError::new(&[
-                    &document.place(Some(offset)),
-                    key,
-                    &format!("{}{hint}", error.message()),
-                ]));
+                let (subject, problem) = explain_syntax(line, error.message());
+                return Err(ConfigError::new(&[&document.place(Some(offset)), subject, problem]));
             }
         }
         Ok(document)
@@ -83,6 +72,25 @@ impl<'a> Document<'a> {
             (None, None) => String::new(),
         }
     }
+}
+
+/// The key or table on a line that is not TOML, and what is wrong. The value is never shown, as
+/// it may be a secret.
+fn explain_syntax<'a>(line: &'a str, message: &'a str) -> (&'a str, &'a str) {
+    let Some((key, value)) = line.split_once('=') else {
+        return (
+            Some(line.trim()).filter(|line| line.starts_with('[')).unwrap_or_default(),
+            message,
+        );
+    };
+    let problem = if value.contains(['“', '”', '‘', '’']) {
+        "use straight quotes"
+    } else if !value.contains(['"', '\'', '[', '{']) && !message.contains("key") {
+        "text needs quotes, as in key = \"value\""
+    } else {
+        message
+    };
+    (Some(key.trim()).filter(|key| !key.contains(['"', ' '])).unwrap_or_default(), problem)
 }
 
 /// Keys match whatever their letter case, and with `-` for `_`.
@@ -199,8 +207,15 @@ impl<'a> Table<'a> {
         for key in keys {
             let name = plain(key.get_ref());
             let problem = if !here.iter().any(|known| plain(known) == name) {
-                let elsewhere = known.iter().find(|known| known.rsplit('.').next() == Some(&name));
-                match elsewhere.map(String::as_str).or(nearest(&name, here.iter().copied())) {
+                let name = if matches!(&*name, "size" | "max_size" | "memory") {
+                    "capacity"
+                } else {
+                    &name
+                };
+                let elsewhere = known
+                    .iter()
+                    .find(|known| !here.contains(&name) && known.rsplit('.').next() == Some(name));
+                match elsewhere.map(String::as_str).or(nearest(name, here.iter().copied())) {
                     Some(meant) => format!("unknown key; did you mean `{meant}`?"),
                     None => format!("unknown key; expected one of {}", here.join(", ")),
                 }

@@ -106,7 +106,7 @@ fn an_error_names_file_line_and_key_and_what_would_be_right() {
         ("[cache]\ncapacity = 'lots'", "a.toml:4: cache.capacity: expected a size such as"),
         ("[cache]\ncapacity = -5", "a.toml:4: cache.capacity: expected a size"),
         ("[cache]\ncapacity = '1,5 GB'", "a.toml:4: cache.capacity: a comma"),
-        ("[cache]\ncapacity = 256MiB", "a.toml:4: capacity: "),
+        ("[cache]\ncapacity = 256MiB", "a.toml:4: capacity: text needs quotes"),
         (
             "[cache]\nmax_object_size = '1GiB'",
             "a.toml:4: cache.max_object_size: expected at most the capacity",
@@ -117,6 +117,13 @@ fn an_error_names_file_line_and_key_and_what_would_be_right() {
         ),
         ("timeout = 0", "a.toml:3: origin.timeout: expected from 1ms"),
         ("timeout = 1e300", "a.toml:3: origin.timeout: expected a duration"),
+        (
+            "timeout = '18446744073709551615s 1000000000ns'",
+            "a.toml:3: origin.timeout: expected a duration",
+        ),
+        ("[cache]\nsize = '1gb'", "a.toml:4: cache.size: unknown key; did you mean `capacity`?"),
+        ("[origin]", "a.toml:3: [origin]: duplicate key"),
+        ("[server]\nlisten = '[::]:8081'", "a.toml: admin.listen: 127.0.0.1:8081 clashes"),
         ("URL = 'b'", "a.toml:3: origin.URL: is set twice"),
         (
             "[server]\nlisten = [\n':1',\n':99999']",
@@ -149,6 +156,13 @@ fn an_origin_is_a_server_and_nothing_more() {
             "{error}"
         );
     }
+}
+
+#[test]
+fn likely_mistakes_draw_a_warning() {
+    assert_eq!(with("").unwrap().doubts(), [""; 0]);
+    assert!(with("[server]\nlisten = ':3000'").unwrap().doubts()[0].contains("this proxy itself"));
+    assert!(with("[cache]\ncapacity = 2048").unwrap().doubts()[0].contains("without a unit"));
 }
 
 #[test]

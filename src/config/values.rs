@@ -62,7 +62,10 @@ pub(crate) fn size(range: RangeInclusive<u64>) -> impl Fn(&str) -> Parsed<u64> {
 /// A bare number is seconds. Letter case is ignored, so `5M` is minutes and never months.
 fn duration(text: &str) -> Parsed<Duration> {
     let bare = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let spelled = || humantime::parse_duration(&text.to_lowercase()).ok();
+    // humantime panics on a sum that overflows by its nanoseconds.
+    let modest = text.len() < 64
+        && text.split(|c: char| !c.is_ascii_digit() && c != ' ').all(|run| run.len() <= 10);
+    let spelled = || modest.then(|| humantime::parse_duration(&text.to_lowercase()).ok())?;
     bare.or_else(spelled).ok_or_else(|| {
         format!("expected a duration such as \"30s\", \"5m\" or \"2 days\", not {text:?}")
     })

@@ -3,7 +3,8 @@
 //!
 //! From Cherkasova (HP Labs, 1998). Ours remembers the counts of keys that left, and caps counts
 //! so that old favourites can be overtaken. A newcomer worth less than the next victim is
-//! refused, which leaves `L` alone.
+//! refused, which leaves `L` alone, until its count reaches the cap: otherwise small objects that
+//! nobody wants any more could keep a large and popular one out for good.
 
 use super::ghost::Ghost;
 use super::heap::Heap;
@@ -37,7 +38,9 @@ impl Policy for Gdsf {
         let uses = (self.history.take(item.key).unwrap_or(0) + 1).min(MAX_USES);
         self.history.trim(history_limit(self.heap.len()), u64::MAX);
         self.history.remember(item, uses);
-        shortfall == 0 || self.heap.lowest_score().is_none_or(|low| low <= self.value(item, uses))
+        shortfall == 0
+            || uses == MAX_USES
+            || self.heap.lowest_score().is_none_or(|low| low <= self.value(item, uses))
     }
 
     fn insert(&mut self, handle: Handle, item: Item, _: Millis) {

@@ -5,6 +5,7 @@
 //! the values stay in the ledger. moka on its own overshoots its capacity and cannot evict on
 //! request, so its maintenance runs at each offer, and a recency list beside it supplies a victim
 //! when room is needed for something that moka has not seen, such as a body still arriving.
+//! moka starts counting uses only once the cache is half full.
 
 use std::collections::HashMap;
 use std::sync::mpsc::{self, Receiver};

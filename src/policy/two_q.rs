@@ -2,7 +2,9 @@
 //! passes through without touching the hot set.
 //!
 //! This is the "simplified 2Q" of Johnson and Shasha (VLDB 1994), which has no ghost queue. The
-//! FIFO's share is in bytes, and either queue may use what the other leaves free.
+//! FIFO's share is in bytes, and either queue may use what the other leaves free. Without a ghost,
+//! an object must be used again while still in the FIFO, so a strict cycle of new objects that is
+//! larger than that share never gets in.
 
 use super::lists::Lists;
 use super::{Handle, Item, Kind, Millis, Parameter, Policy, share};

@@ -98,7 +98,8 @@ impl ResponseDirectives {
         })
     }
 
-    /// RFC 9213 §2.1: an empty or invalid field is ignored as a whole.
+    /// RFC 9213 §2.1: a directive of the wrong type is skipped, and a field that does not parse or
+    /// has nothing left is ignored as a whole.
     fn parse_targeted(headers: &HeaderMap) -> Option<Self> {
         let lines: Vec<&[u8]> =
             headers.get_all(&CDN_CACHE_CONTROL).iter().map(|line| line.as_bytes()).collect();
@@ -107,6 +108,7 @@ impl ResponseDirectives {
         }
         let dictionary: Dictionary = Parser::new(&lines.join(&b", "[..])).parse().ok()?;
         let mut found = Self { targeted: true, ..Self::default() };
+        let mut ill_typed = 0;
         for (name, member) in &dictionary {
             let name = name.as_str().as_bytes();
             let value = match member {
@@ -117,7 +119,7 @@ impl ResponseDirectives {
                 (Some(directive), BareItem::Integer(seconds)) => {
                     *directive = Some(saturate_seconds(i64::from(*seconds).max(0) as u64));
                 }
-                (Some(_), _) => return None,
+                (Some(_), _) => ill_typed += 1,
                 (None, BareItem::Boolean(false)) => {}
                 (None, BareItem::String(fields)) => {
                     found.add(name, Some(fields.as_str().as_bytes()))
@@ -125,7 +127,7 @@ impl ResponseDirectives {
                 (None, _) => found.add(name, None),
             }
         }
-        (!dictionary.is_empty()).then_some(found)
+        (dictionary.len() > ill_typed).then_some(found)
     }
 
     fn seconds_for(&mut self, name: &[u8]) -> Option<&mut Option<u32>> {
@@ -213,7 +215,7 @@ mod tests {
         };
         let expected =
             ResponseDirectives { targeted: true, max_age: Some(7), ..Default::default() };
-        assert_eq!(with("other, max-age=7"), expected);
+        assert_eq!(with("other, s-maxage=1.5, max-age=7"), expected);
         for invalid in ["", "max-age=7, &&", r#"max-age="7""#, "Max-Age=7", "max-age =7"] {
             assert!(with(invalid).no_store, "{invalid}");
         }

@@ -19,6 +19,7 @@ use crate::rules::Timestamp;
 pub(crate) enum AccessTarget {
     Off,
     Stdout,
+    Stderr,
     File(PathBuf),
 }
 
@@ -57,6 +58,7 @@ impl AccessLog {
         let output: Box<dyn Write + Send> = match target {
             AccessTarget::Off => return Ok(None),
             AccessTarget::Stdout => Box::new(io::stdout()),
+            AccessTarget::Stderr => Box::new(io::stderr()),
             AccessTarget::File(path) => {
                 Box::new(OpenOptions::new().append(true).create(true).open(path)?)
             }

@@ -38,10 +38,10 @@ impl LineQueue {
         let (flush_requests, requests) = mpsc::sync_channel::<SyncSender<()>>(1);
         let queued = Arc::clone(&shared);
         std::thread::Builder::new().name("larder-log".into()).spawn(move || {
-            let mut lines = Vec::new();
+            let (mut lines, mut failing) = (Vec::new(), false);
             loop {
                 let request = requests.recv_timeout(WRITE_INTERVAL);
-                queued.write_to(&mut output, &mut lines);
+                queued.write_to(&mut output, &mut lines, &mut failing);
                 match request {
                     Ok(done) => drop(done),
                     Err(RecvTimeoutError::Timeout) => {}
@@ -72,13 +72,22 @@ impl LineQueue {
 }
 
 impl Shared {
-    fn write_to(&self, output: &mut impl Write, lines: &mut Vec<u8>) {
+    /// `failing` keeps a full disk to one warning.
+    fn write_to(&self, output: &mut impl Write, lines: &mut Vec<u8>, failing: &mut bool) {
         for buffer in self.buffers.iter() {
             std::mem::swap(lines, &mut buffer.lock());
-            if !lines.is_empty() && output.write_all(lines).and_then(|()| output.flush()).is_err() {
+            if lines.is_empty() {
+                continue;
+            }
+            let written = output.write_all(lines).and_then(|()| output.flush());
+            if let Err(error) = &written {
                 let lost = lines.iter().filter(|&&byte| byte == b'\n').count();
                 self.dropped.fetch_add(lost as u64, Ordering::Relaxed);
+                if !*failing {
+                    tracing::warn!(%error, "cannot write the log; lines are being lost");
+                }
             }
+            *failing = written.is_err();
             lines.clear();
         }
     }

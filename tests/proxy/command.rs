@@ -46,8 +46,9 @@ fn a_failure_is_logged_with_its_cause_as_text_or_json() {
 fn flags_beat_variables_which_beat_the_file() {
     let sample = concat!(env!("CARGO_MANIFEST_DIR"), "/config/larder.toml");
     let mut check = larder(&["check", sample, "--policy", "mq"]);
-    let (code, summary, _) =
-        outcome(check.env("LARDER_POLICY", "lru").env("LARDER_CAPACITY", "1GiB"));
+    let (code, summary, _) = outcome(
+        check.env("LARDER_LISTEN", "").env("LARDER_POLICY", "lru").env("LARDER_CAPACITY", "1GiB"),
+    );
     assert!(
         code == 0 && summary.contains("1.0 GiB, mq") && summary.contains("127.0.0.1:3000"),
         "{summary}"

@@ -2,12 +2,18 @@
 
 mod rig;
 
+mod chaos;
+mod collapsing;
 mod command;
 mod eviction;
+mod faults;
 mod forwarding;
 mod freshness;
 mod invalidation;
+mod limits;
 mod observability;
+mod ranges;
 mod revalidation;
+mod stale;
 mod storing;
 mod variants;

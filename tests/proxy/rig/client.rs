@@ -32,9 +32,13 @@ impl Call {
 
     /// Sends the request on a new connection, without waiting for the reply.
     pub fn begin(&self) -> Connection {
-        let mut connection = Connection::open(self.to);
+        self.try_begin().expect("the proxy accepts connections")
+    }
+
+    pub fn try_begin(&self) -> Option<Connection> {
+        let mut connection = Connection::over(TcpStream::connect(self.to).ok()?);
         connection.request(self);
-        connection
+        Some(connection)
     }
 
     #[track_caller]
@@ -50,9 +54,12 @@ pub struct Connection {
 
 impl Connection {
     pub fn open(to: SocketAddr) -> Self {
-        let stream = TcpStream::connect(to).unwrap();
+        Self::over(TcpStream::connect(to).unwrap())
+    }
+
+    fn over(stream: TcpStream) -> Self {
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.set_nodelay(true).unwrap();
+        stream.set_nodelay(true).ok();
         Self { stream: BufReader::new(stream), sent_head: false }
     }
 
