@@ -60,6 +60,7 @@ impl Admin {
                 reply::text(StatusCode::SERVICE_UNAVAILABLE, "draining\n")
             }
             "/healthz" => reply::text(StatusCode::OK, "ok\n"),
+            "/api/stats" => reply::json(StatusCode::OK, &self.vitals.report()),
             "/metrics" => exposition::respond(self.vitals.report(), request.headers().get(ACCEPT)),
             _ => reply::error(StatusCode::NOT_FOUND, "no such route"),
         }

@@ -19,6 +19,7 @@ use smallvec::SmallVec;
 use crate::policy::Choice;
 use crate::rules::{Credentials, NotStored, Timestamp};
 use crate::store::{Found, Store, Usage, Value};
+use crate::what_if::WhatIf;
 pub(crate) use content::Content;
 pub(crate) use entry::{Draft, Entry, Head, Source};
 pub(crate) use growing::{Filler, Room};
@@ -39,6 +40,13 @@ pub(crate) struct CacheOptions {
     pub capacity: u64,
     pub max_object_size: u64,
     pub policy: Choice,
+    pub what_if: bool,
+}
+
+impl CacheOptions {
+    fn subject_of_estimates(&self) -> Option<(Choice, u64)> {
+        self.what_if.then(|| (self.policy.clone(), self.capacity))
+    }
 }
 
 /// What a request looks for.
@@ -73,11 +81,18 @@ pub(crate) struct Claim {
     renews: Option<Arc<Entry>>,
 }
 
+impl Claim {
+    pub(crate) fn supersedes_any(&self) -> bool {
+        !self.supersedes.is_empty()
+    }
+}
+
 pub(crate) struct Cache {
     store: Store<Entry>,
     max_object_size: AtomicU64,
     purges: PurgeLog,
     pub notes: Notes,
+    pub what_if: WhatIf,
 }
 
 impl Cache {
@@ -87,12 +102,14 @@ impl Cache {
             max_object_size: options.max_object_size.into(),
             purges: PurgeLog::new(0),
             notes: Notes::new(),
+            what_if: WhatIf::new(options.subject_of_estimates()),
         }
     }
 
     pub(crate) fn reconfigure(&self, options: &CacheOptions, now: Timestamp) {
         self.max_object_size.store(options.max_object_size, Ordering::Relaxed);
         self.store.reconfigure(&options.policy, options.capacity, now.millis());
+        self.what_if.reconfigure(options.subject_of_estimates());
     }
 
     pub(crate) fn usage(&self) -> Usage {
@@ -129,6 +146,7 @@ impl Cache {
 
     pub(crate) fn touch(&self, found: &Found<Entry>, now: Timestamp) {
         self.store.touch(found, now.millis());
+        self.what_if.observe(found.value.identity(), || found.value.weight(), true, now.millis());
     }
 
     /// Prepares to store the reply to `query`, whose fetch began at `stamp`.
@@ -152,6 +170,9 @@ impl Cache {
         claim: &Claim,
         now: Timestamp,
     ) -> Result<(), NotStored> {
+        if claim.supersedes.is_empty() {
+            self.what_if.observe(entry.identity(), || entry.weight(), false, now.millis());
+        }
         // A purge is logged before it sweeps, and sweeps under this same lock. So either the
         // check below sees the purge, or the sweep sees the entry.
         let mut writer = self.store.write();
@@ -164,10 +185,12 @@ impl Cache {
         }
         let mut others = self.store.members(entry.group());
         let same = others.extract_if(.., |old| old.value.identity() == entry.identity()).next();
-        if same.as_ref().is_some_and(|old| old.value.head.requested > entry.head.requested) {
+        let obsolete = |old: &Found<Entry>| claim.supersedes.contains(&old.value.identity());
+        let mut displaced = same.iter().chain(others.iter().filter(|old| obsolete(old)));
+        if displaced.any(|old| old.value.head.requested > entry.head.requested) {
             return Err(NotStored::Superseded);
         }
-        for old in others.extract_if(.., |old| claim.supersedes.contains(&old.value.identity())) {
+        for old in others.extract_if(.., |old| obsolete(old)) {
             writer.remove(&old);
         }
         if others.len() >= MAX_VARIANTS
@@ -183,9 +206,12 @@ impl Cache {
         Ok(())
     }
 
-    /// Drops what `query` selects, because the origin now says something else.
+    /// Drops what `query` selects, because the origin now says something else. It is logged like a
+    /// purge, so that a slower fetch of the old reply does not bring that back.
     pub(crate) fn retire(&self, query: &Query<'_>) {
-        self.selected(query).for_each(|found| self.store.write().remove(&found));
+        let _sweeping = self.purges.begin(Matcher::Group(query.key.group()));
+        let mut writer = self.store.write();
+        self.selected(query).for_each(|found| writer.remove(&found));
     }
 
     /// Drops every entry that `obsolete` picks. Takes time in the number stored.

@@ -4,6 +4,7 @@ mod check;
 mod client;
 mod demo;
 mod serve;
+mod simulate;
 
 use std::io::{self, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -35,6 +36,8 @@ enum Command {
     Demo(demo::Arguments),
     /// Validate a configuration file and exit
     Check(check::Arguments),
+    /// Replay access logs or traces through the eviction policies, and recommend one
+    Simulate(simulate::Arguments),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -73,6 +76,7 @@ pub fn run_command_line() -> ExitCode {
         None => serve::run(arguments.serve),
         Some(Command::Demo(arguments)) => demo::run(arguments),
         Some(Command::Check(arguments)) => check::run(arguments),
+        Some(Command::Simulate(arguments)) => simulate::run(arguments),
     };
     let Err(failure) = outcome else { return ExitCode::SUCCESS };
     writeln!(io::stderr(), "larder: {failure}").ok();

@@ -36,10 +36,12 @@ mod policy;
 mod proxy;
 mod rules;
 mod server;
+mod simulate;
 mod store;
 mod stripe;
 mod telemetry;
 mod text;
+mod what_if;
 
 pub use app::{Reloaded, Server, StartError, Stats};
 pub use cache::{Purge, PurgeError};

@@ -12,9 +12,18 @@ mod lists;
 #[cfg(test)]
 mod tests;
 
+mod arc;
+mod fifo;
 mod gdsf;
+mod lfu;
+mod lirs;
 mod lru;
+mod lru_k;
+mod midpoint;
 mod mq;
+mod mru;
+mod s3_fifo;
+mod sieve;
 mod tinylfu;
 mod two_q;
 
@@ -23,7 +32,22 @@ pub use kind::{Choice, Kind};
 pub use ledger::Ledger;
 
 /// Every policy, in the order in which reports list them.
-pub const KINDS: &[&Kind] = &[&lru::KIND, &two_q::KIND, &mq::KIND, &gdsf::KIND, &tinylfu::KIND];
+pub const KINDS: &[&Kind] = &[
+    &lru::KIND,
+    &two_q::KIND,
+    &mq::KIND,
+    &lru_k::KIND,
+    &lfu::KIND,
+    &fifo::KIND,
+    &mru::KIND,
+    &arc::KIND,
+    &lirs::KIND,
+    &midpoint::KIND,
+    &s3_fifo::KIND,
+    &sieve::KIND,
+    &gdsf::KIND,
+    &tinylfu::KIND,
+];
 
 /// Names one held object. Handles are dense and reused, so policies index vectors with them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -84,6 +108,11 @@ trait Policy: Send {
     /// How many keys the history holds for objects that are not held.
     fn remembered(&self) -> usize {
         0
+    }
+
+    /// About how many bytes it spends on each object held.
+    fn bytes_per_object(&self) -> usize {
+        56
     }
 }
 

@@ -16,7 +16,7 @@ mod vary;
 
 pub(crate) use freshness::{Credentials, Demands, Freshness, Reuse, Trouble};
 pub(crate) use reason::NotStored;
-pub(crate) use time::Timestamp;
+pub(crate) use time::{Timestamp, digits};
 pub(crate) use vary::Variant;
 
 #[cfg(test)]

@@ -190,6 +190,17 @@ fn cache(out: &mut Families<'_>, report: &Report) -> fmt::Result {
         "The eviction policy in use.",
         [(vec![("policy", cache.policy)], 1)],
     )?;
+    let estimates = report.what_if.iter().map(|estimate| {
+        (
+            vec![("policy", estimate.policy), ("scale", estimate.scale)],
+            ConstGauge::new(estimate.hit_ratio),
+        )
+    });
+    out.family(
+        "larder_what_if_hit_ratio",
+        "Estimated hit ratio at a multiple of the capacity.",
+        estimates,
+    )?;
     out.gauge(
         "larder_waiting_requests",
         "Requests waiting for another's fetch.",

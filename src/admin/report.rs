@@ -15,6 +15,7 @@ use crate::proxy::Proxy;
 use crate::rules::{NotStored, Timestamp};
 use crate::server::Front;
 use crate::telemetry::{Distribution, Metrics, RouteCounters, RouteMetrics, Served, Tally};
+use crate::what_if::Estimate;
 
 labelled! {
     pub(crate) enum Reload {
@@ -54,6 +55,8 @@ pub(crate) struct Report {
     pub started: f64,
     pub time: f64,
     pub cache: CacheReport,
+    /// Empty until there is enough data.
+    pub what_if: Vec<Estimate>,
     pub routes: Vec<RouteReport>,
     /// By result, over all routes.
     pub durations: BTreeMap<&'static str, Distribution>,
@@ -142,6 +145,7 @@ impl Vitals {
             started: seconds(self.started),
             time: seconds(SystemTime::now().into()),
             cache: self.cache_report(),
+            what_if: proxy.cache.what_if.estimates(),
             durations: Served::ALL.iter().map(durations).collect(),
             advice: NotStored::ALL
                 .iter()

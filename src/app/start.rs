@@ -58,6 +58,8 @@ pub fn start(config: Config, clock: Clock) -> Result<Server, StartError> {
     let _runtime = control.first().enter();
 
     let cache = Arc::new(Cache::new(&config.cache));
+    let estimated = Arc::clone(&cache);
+    tokio::spawn(async move { estimated.what_if.keep_up().await });
     let site =
         Site::new(config.site.clone(), None, access_log, &registers.routes, &registers.servers);
     let purger = Purger::new(Arc::clone(&cache), clock.clone());

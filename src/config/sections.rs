@@ -148,7 +148,12 @@ fn cache(table: &Table<'_>) -> Result<CacheOptions> {
         }
         tuning.finish()?;
     }
-    Ok(CacheOptions { capacity, max_object_size, policy })
+    Ok(CacheOptions {
+        capacity,
+        max_object_size,
+        policy,
+        what_if: table.value("what_if", flag)?.unwrap_or(true),
+    })
 }
 
 pub(crate) fn admin(table: &Table<'_>) -> Result<AdminConfig> {

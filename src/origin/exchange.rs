@@ -162,6 +162,9 @@ impl Exchange {
         if self.upload.is_none() || self.connection.is_reusable() {
             return self.server.0.put_back(self.connection);
         }
+        if self.upload.as_ref().is_some_and(Progress::was_declined) {
+            return;
+        }
         tokio::spawn(async move {
             self.connection.restart_timer();
             poll_fn(|cx| match self.connection.poll_settled(cx) {

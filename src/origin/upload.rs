@@ -48,6 +48,11 @@ impl Progress {
             .map(|failure| Setback::sent(failure, "the client's body did not arrive whole"))
     }
 
+    /// The origin gave its final answer without asking for the body.
+    pub(crate) fn was_declined(&self) -> bool {
+        self.0.lock().held_back
+    }
+
     fn release(&self) {
         let mut state = self.0.lock();
         state.held_back = false;

@@ -31,8 +31,16 @@ impl<T: Default> Heap<T> {
         &mut self.nodes[handle.index()].1
     }
 
-    pub(crate) fn lowest_score(&self) -> Option<f64> {
-        self.ranked.first().map(|(rank, _)| rank.0)
+    /// Shows `enough` the states of those that score at most `limit`, until it returns true.
+    pub(crate) fn any_up_to(&self, limit: f64, mut enough: impl FnMut(&T) -> bool) -> bool {
+        !self.ranked.is_empty() && self.any_below(0, limit, &mut enough)
+    }
+
+    fn any_below(&self, position: usize, limit: f64, enough: &mut impl FnMut(&T) -> bool) -> bool {
+        let (Rank(score, _), handle) = self.ranked[position];
+        score <= limit
+            && (enough(&self.nodes[handle.index()].1)
+                || self.children(position).any(|child| self.any_below(child, limit, enough)))
     }
 
     pub(crate) fn push(&mut self, handle: Handle, score: f64, state: T) {

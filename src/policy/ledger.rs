@@ -35,9 +35,11 @@ impl<T> Ledger<T> {
         self.slots.len() - self.free.len()
     }
 
-    /// Keys in the policy's history.
-    pub fn remembered(&self) -> usize {
-        self.policy.remembered()
+    /// About how much memory the ledger and its policy use.
+    pub(crate) fn footprint(&self) -> usize {
+        const BYTES_PER_REMEMBERED_KEY: usize = 48;
+        let per_object = size_of::<Option<(Item, T)>>() + self.policy.bytes_per_object();
+        self.objects() * per_object + self.policy.remembered() * BYTES_PER_REMEMBERED_KEY
     }
 
     pub fn get(&self, handle: Handle) -> Option<&(Item, T)> {

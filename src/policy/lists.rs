@@ -60,6 +60,15 @@ impl<T: Default> Lists<T> {
         self.ends[list].tail.get()
     }
 
+    pub(crate) fn head(&self, list: usize) -> Option<Handle> {
+        self.ends[list].head.get()
+    }
+
+    /// The neighbour towards the head.
+    pub(crate) fn newer(&self, handle: Handle) -> Option<Handle> {
+        self.nodes[handle.index()].newer.get()
+    }
+
     pub(crate) fn list_of(&self, handle: Handle) -> usize {
         self.nodes[handle.index()].list.into()
     }

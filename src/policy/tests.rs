@@ -1,5 +1,6 @@
 //! One suite for every policy, and the worked examples of each.
 
+mod claims;
 mod examples;
 mod properties;
 

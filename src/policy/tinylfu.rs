@@ -101,6 +101,10 @@ impl Policy for TinyLfu {
         Some(victim)
     }
 
+    fn bytes_per_object(&self) -> usize {
+        400
+    }
+
     /// moka's capacity is fixed when it is built, so the objects move to a new one.
     fn set_capacity(&mut self, capacity: u64) {
         let mut old = std::mem::replace(self, Self::new(capacity));

@@ -24,6 +24,9 @@ pub(crate) struct Relay {
     remaining: Option<u64>,
     /// It ends before the origin's body does.
     narrowed: bool,
+    relayed: u64,
+    /// Is told the length if the body comes to its end.
+    at_end: Option<Box<dyn FnOnce(u64) + Send>>,
 }
 
 impl Default for Payload {
@@ -40,6 +43,8 @@ impl From<OriginBody> for Payload {
                 skip: 0,
                 remaining: body.length(),
                 narrowed: false,
+                relayed: 0,
+                at_end: None,
                 body,
             })),
         }
@@ -67,6 +72,12 @@ impl Payload {
         }
     }
 
+    pub(crate) fn when_relayed(&mut self, at_end: impl FnOnce(u64) + Send + 'static) {
+        if let Self::Relayed(relay) = self {
+            relay.at_end = Some(Box::new(at_end));
+        }
+    }
+
     fn is_over(&self) -> bool {
         match self {
             // Trailers may follow the last declared byte.
@@ -89,6 +100,10 @@ impl Relay {
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Poll<Result<Option<Frame<Bytes>>, Damaged>> {
         loop {
             let mut frame = ready!(self.body.poll_frame(cx)).map_err(|_| Damaged)?;
+            self.relayed += frame.as_ref().and_then(Frame::data_ref).map_or(0, Bytes::len) as u64;
+            if let Some(at_end) = self.at_end.take_if(|_| self.body.is_over()) {
+                at_end(self.relayed);
+            }
             if let Some(data) = frame.as_mut().and_then(Frame::data_mut) {
                 let skipped = self.skip.min(data.len() as u64);
                 data.advance(skipped as usize);

@@ -2,6 +2,7 @@
 
 use std::cell::Cell;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::header::{AGE, CONTENT_RANGE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
@@ -22,6 +23,9 @@ use crate::rules::{NotStored, Reuse, Timestamp, Trouble, conditional};
 const NEAR_IN_RELAYED: u64 = 256 << 10;
 /// The same for one beyond what has arrived of a reply that is being stored.
 const NEAR_IN_GROWING: u64 = 64 << 20;
+
+/// How long a range waits for the end of a body whose length was not declared.
+const LENGTH_PATIENCE: Duration = Duration::from_secs(3);
 
 pub(crate) struct Reply {
     pub status: StatusCode,
@@ -146,13 +150,14 @@ pub(crate) async fn fit(mut reply: Reply, trip: Arc<Trip>) -> Reply {
     reply.apply_conditions(&trip.visit);
     let Some(wanted) = reply.range_for(&trip.visit) else { return reply };
     if let Payload::Stored(body) = &mut reply.payload {
-        body.learn_length().await;
+        tokio::time::timeout(LENGTH_PATIENCE, body.learn_length()).await.ok();
     }
     let start = |length| wanted.within(length).map_or(0, |range| range.start);
     let near = match (&reply.payload, reply.payload.remaining()) {
         (Payload::Stored(body), Some(length)) => body.distance_to(start(length)) <= NEAR_IN_GROWING,
         (_, Some(length)) => start(length) <= NEAR_IN_RELAYED,
-        (_, None) => false,
+        // Without a length no range can be described, and the whole is sent (RFC 9110 §14.2).
+        (_, None) => start(u64::MAX) <= NEAR_IN_RELAYED,
     };
     if near {
         reply.apply_range(&trip.visit);

@@ -141,15 +141,20 @@ impl Fetch {
             return reply;
         }
         // Without a length, the last reply is the only hint that this one is too large as well.
-        let hint = expected.filter(|&reason| {
-            reason == NotStored::TooLarge && answered.reply.body.length().is_none()
-        });
-        match hint.map_or_else(|| Fill::prepare(&trip, &answered), Err) {
+        // Collecting it just to find out would evict as much as the largest object, every time.
+        if expected == Some(NotStored::TooLarge) && answered.reply.body.length().is_none() {
+            let mut reply = Reply::relayed(answered.reply, miss.why(), NotStored::TooLarge);
+            reply.payload.when_relayed(move |length| {
+                if length <= trip.proxy.cache.max_object_size() {
+                    trip.clear_note();
+                }
+            });
+            return reply;
+        }
+        match Fill::prepare(&trip, &answered) {
             Ok(fill) => fill.start(trip, answered, miss.stamp, lead, miss.why()),
             Err(reason) => {
-                if hint.is_none() {
-                    refuse(&trip, &miss, lead, status, reason, &answered);
-                }
+                refuse(&trip, &miss, lead, status, reason, &answered);
                 Reply::relayed(answered.reply, miss.why(), reason)
             }
         }
@@ -170,7 +175,7 @@ impl Fetch {
         );
         let terms = storable::assess(&as_whole, &trip.visit.demands, &trip.route.rules().storage);
         if by_head && terms.is_ok_and(|terms| terms.freshness.stated_lifetime.is_some()) {
-            trip.proxy.cache.notes.clear(&trip.visit.key, trip.visit.demands.credentials);
+            trip.clear_note();
         }
         Reply::relayed(answered.reply, miss.why(), expected.unwrap_or(NotStored::Status))
     }

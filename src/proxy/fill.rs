@@ -41,6 +41,9 @@ pub(crate) fn describe(
         // The field that gave them may have been withheld from the stored headers.
         tags.extend(renews.iter().flat_map(|head| head.tags()).map(<[u8]>::to_vec));
     }
+    // A 304 that forgets part of `Vary` must not make the stored body anyone else's.
+    let selected_by = renews.and_then(Head::variant).into_iter().flat_map(|variant| &variant.0);
+    let also = rules.key_headers.iter().chain(selected_by.map(|selector| &selector.name));
     Ok(Head::new(Draft {
         key: &visit.key,
         source: trip.route.sources[server],
@@ -48,7 +51,7 @@ pub(crate) fn describe(
         reason: reason.map(ReasonPhrase::as_bytes),
         headers: reply.headers,
         withheld: &withheld,
-        variant: Variant::of(&visit.headers, reply.headers, &rules.key_headers)?,
+        variant: Variant::of(&visit.headers, reply.headers, also.cloned().collect())?,
         tags: &tags,
         freshness,
         requested: reply.requested,
@@ -66,7 +69,7 @@ pub(crate) fn commit(
     let cache = &trip.proxy.cache;
     let stored = cache.commit(&entry, claim, now);
     match stored {
-        Ok(()) => cache.notes.clear(&trip.visit.key, trip.visit.demands.credentials),
+        Ok(()) => trip.clear_note(),
         Err(reason) => trip.note(reason, now),
     }
     if let Some(lead) = lead {
@@ -120,7 +123,7 @@ impl Fill {
         let (payload, stored) = match self.growing {
             None => (Payload::from(body), commit(&trip, entry, &claim, lead, answered.received)),
             Some((filler, reader)) => {
-                trip.proxy.cache.notes.clear(&trip.visit.key, trip.visit.demands.credentials);
+                trip.clear_note();
                 if let Some(lead) = &lead {
                     lead.share(Arc::clone(&entry));
                 }
@@ -196,7 +199,7 @@ impl Pump {
 
     /// Closes the flight to newcomers, and records why the reply is not stored after all.
     fn give_up(&mut self, reason: NotStored) {
-        if reason == NotStored::TooLarge {
+        if reason == NotStored::TooLarge && self.claim.supersedes_any() {
             self.trip.proxy.cache.retire(&self.trip.query());
         }
         self.trip.note(reason, self.trip.now());

@@ -49,7 +49,9 @@ async fn forward(trip: Arc<Trip>, pass: Pass) -> Reply {
         Ok(answered) => answered,
         Err(failure) => {
             // The change may have been made, and only its reply lost.
-            if failure == Failure::Closed && !trip.visit.method.is_safe() {
+            if matches!(failure, Failure::Closed | Failure::Timeout | Failure::Malformed)
+                && !trip.visit.method.is_safe()
+            {
                 Box::pin(invalidate(&trip, &HeaderMap::new())).await;
             }
             return Reply::failed(why, failure);

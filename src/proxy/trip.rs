@@ -91,6 +91,10 @@ impl Trip {
         self.proxy.cache.notes.record(&self.visit.key, self.visit.demands.credentials, reason, now);
     }
 
+    pub(crate) fn clear_note(&self) {
+        self.proxy.cache.notes.clear(&self.visit.key, self.visit.demands.credentials);
+    }
+
     pub(crate) async fn send(
         &self,
         ask: Ask<'_>,

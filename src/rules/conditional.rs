@@ -93,7 +93,7 @@ pub(crate) fn confirms(not_modified: &HeaderMap, stored: &HeaderMap) -> bool {
     }
     match (date(not_modified, LAST_MODIFIED), date(stored, LAST_MODIFIED)) {
         (Some(theirs), Some(ours)) => theirs == ours,
-        _ => true,
+        _ => !not_modified.contains_key(ETAG),
     }
 }
 

@@ -9,6 +9,8 @@ use super::time::{delta_seconds, saturate_seconds};
 
 static CDN_CACHE_CONTROL: HeaderName = HeaderName::from_static("cdn-cache-control");
 
+const RESTRICTIONS: [&[u8]; 3] = [b"private", b"no-store", b"no-cache"];
+
 /// Longer than any directive that we know.
 const MAX_NAME: usize = 24;
 
@@ -22,6 +24,12 @@ fn each_directive(headers: &HeaderMap, mut visit: impl FnMut(&[u8], Option<&[u8]
         // `private;max-age=5` and `no-store max-age=5` are malformed, but plainly restrictive.
         let word = name.split(|byte| b"; \t".contains(byte)).next().unwrap_or(name);
         let argument = argument.filter(|_| word.len() == name.len());
+        if !member.contains(&b'"') {
+            let later_words = member.split(|byte| b"; \t".contains(byte)).skip(1);
+            let restrictions = later_words
+                .flat_map(|word| RESTRICTIONS.into_iter().filter(|r| r.eq_ignore_ascii_case(word)));
+            restrictions.for_each(|restriction| visit(restriction, None));
+        }
         let mut lower = [0; MAX_NAME];
         if let Some(lower) = lower.get_mut(..word.len()) {
             lower.copy_from_slice(word);
@@ -194,8 +202,13 @@ mod tests {
 
     #[test]
     fn a_malformed_restriction_still_restricts() {
-        for line in ["private;max-age=5", r#"private="""#, r#"private="a b""#, "private max-age=5"]
-        {
+        for line in [
+            "private;max-age=5",
+            r#"private="""#,
+            r#"private="a b""#,
+            "private max-age=5",
+            "max-age=5; Private",
+        ] {
             assert!(parse(line).private, "{line}");
         }
     }

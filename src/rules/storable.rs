@@ -84,7 +84,13 @@ pub(crate) fn assess(
         reply.headers.get(DATE).and_then(Timestamp::from_http_date).unwrap_or(reply.received);
     let born = birth(reply, date);
     let stated_lifetime = stated_lifetime(reply.headers, &directives, date);
+    // A reply to credentials is shared no longer than the origin said.
     let forced = rules.force_ttl.get(reply.status);
+    let forced = forced.filter(|&seconds| {
+        !demands.credentials.any()
+            || (!directives.no_cache && Some(seconds) < stated_lifetime)
+            || seconds == 0
+    });
     let lifetime = match forced {
         Some(0) => return Err(NotStored::Bypass),
         Some(seconds) => seconds.saturating_add(reply.received.seconds_since(born)),
@@ -96,12 +102,14 @@ pub(crate) fn assess(
         return Err(if cookie { NotStored::Cookie } else { NotStored::Authorization });
     }
 
+    // The origin never meant this for anyone else, so only its own word lets it be served stale.
+    let perhaps_personal = demands.credentials.any() && stated_lifetime == Some(0);
     let unless_no_cache = |seconds: u32| if directives.no_cache { 0 } else { seconds };
     let freshness = Freshness {
         born,
         lifetime: if forced.is_some() { lifetime } else { unless_no_cache(lifetime) },
         stated_lifetime: stated_lifetime.map(unless_no_cache),
-        ..stale_windows(&directives, rules, born)
+        ..stale_windows(&directives, rules, born, perhaps_personal)
     };
     let useful = freshness.lifetime > 0
         || freshness.stale_while_revalidate > 0
@@ -198,10 +206,11 @@ fn stale_windows(
     directives: &ResponseDirectives,
     rules: &StorageRules,
     born: Timestamp,
+    strict: bool,
 ) -> Freshness {
     let forbidden =
         directives.no_cache || directives.must_revalidate || directives.proxy_revalidate;
-    let lenient = !forbidden && directives.s_maxage.is_none();
+    let lenient = !forbidden && !strict && directives.s_maxage.is_none();
     let window = |stated: Option<u32>, default: u32| match stated {
         Some(seconds) if !forbidden => seconds,
         None if lenient => default,

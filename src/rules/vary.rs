@@ -10,9 +10,6 @@ use http::{HeaderMap, HeaderName};
 
 use super::{NotStored, list, negotiation};
 
-/// A reply in one of these varies on `Accept-Encoding` even if the origin forgot to say so.
-const COMPRESSIONS: [&str; 4] = ["gzip", "br", "zstd", "deflate"];
-
 /// Comparing preference lists takes time in the product of their lengths; real ones are short.
 const MAX_COMPARED_LIST: usize = 256;
 
@@ -31,19 +28,21 @@ pub(crate) struct Selector {
 pub(crate) struct Variant(pub Box<[Selector]>);
 
 impl Variant {
-    /// `also` names the fields that the operator has added to the key.
+    /// Selects by `names` as well as by what the reply says.
     pub(crate) fn of(
         request: &HeaderMap,
         reply: &HeaderMap,
-        also: &[HeaderName],
+        mut names: Vec<HeaderName>,
     ) -> Result<Self, NotStored> {
-        let mut names = also.to_vec();
         for member in list::members(reply, &VARY) {
             // We add X-Forwarded-For after the lookup, and it differs for every client.
             let name = HeaderName::from_bytes(member).ok();
             names.push(name.filter(|n| n != "*" && n != "x-forwarded-for").ok_or(NotStored::Vary)?);
         }
-        if COMPRESSIONS.iter().any(|coding| list::contains(reply, &CONTENT_ENCODING, coding)) {
+        // A coded reply varies on Accept-Encoding even if the origin forgot to say so.
+        if list::members(reply, &CONTENT_ENCODING)
+            .any(|coding| !coding.eq_ignore_ascii_case(b"identity"))
+        {
             names.push(ACCEPT_ENCODING);
         }
         names.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));

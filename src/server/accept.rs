@@ -12,6 +12,8 @@ use tokio::net::{TcpListener, TcpStream};
 
 use super::{Dismissal, Front, Handler, Peer, Workers, connection};
 
+#[cfg(target_os = "linux")]
+const MAX_UNSENT: u32 = 256 << 10;
 const BACKLOG: i32 = 4096;
 /// How long to wait for a descriptor to come free before accepting again.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -34,6 +36,10 @@ impl Listener {
         if address.is_ipv6() {
             socket.set_only_v6(ipv6_only)?;
         }
+        // Accepted sockets inherit this. Without it the kernel takes megabytes for a slow client,
+        // and reports no progress until a third of them have gone.
+        #[cfg(target_os = "linux")]
+        socket.set_tcp_notsent_lowat(MAX_UNSENT)?;
         socket.bind(&address.into())?;
         socket.listen(BACKLOG)?;
         let socket = std::net::TcpListener::from(socket);

@@ -68,15 +68,15 @@ impl Activity {
 /// Marks one request as under way.
 pub(crate) struct Engagement {
     activity: Arc<Activity>,
-    /// To an HTTP/1.0 client, a clean close would make a cut body look whole.
-    reset_if_cut: bool,
+    /// An HTTP/1.0 client, to which a clean close would make a cut body look whole.
+    lacks_chunks: bool,
     backed_up: bool,
 }
 
 impl Engagement {
-    pub(crate) fn begin(activity: &Arc<Activity>, reset_if_cut: bool) -> Self {
+    pub(crate) fn begin(activity: &Arc<Activity>, lacks_chunks: bool) -> Self {
         activity.requests.fetch_add(1, Relaxed);
-        Self { activity: Arc::clone(activity), reset_if_cut, backed_up: false }
+        Self { activity: Arc::clone(activity), lacks_chunks, backed_up: false }
     }
 
     fn set_backed_up(&mut self, backed_up: bool) {
@@ -114,8 +114,12 @@ impl<B: Body<Data = Bytes> + Unpin> Body for Watched<B> {
         let frame = Pin::new(&mut self.body).poll_frame(cx);
         let more_to_send = matches!(frame, Poll::Ready(Some(Ok(_)))) && !self.body.is_end_stream();
         self.engagement.set_backed_up(more_to_send);
-        if self.engagement.reset_if_cut && matches!(frame, Poll::Ready(Some(Err(_)))) {
-            self.engagement.activity.reset_on_close();
+        if self.engagement.lacks_chunks {
+            // Set until the end, because a shutdown can drop the connection at any point.
+            let ended = self.body.is_end_stream() || matches!(frame, Poll::Ready(None));
+            let failed = matches!(frame, Poll::Ready(Some(Err(_))));
+            let trailers = matches!(&frame, Poll::Ready(Some(Ok(frame))) if frame.is_trailers());
+            self.engagement.activity.reset_on_close.store(failed || !(ended || trailers), Relaxed);
         }
         frame
     }

@@ -46,3 +46,40 @@ fn every_policy_serves_hits_and_stays_within_the_budget() {
         );
     }
 }
+
+#[test]
+fn what_if_estimates_appear_once_there_is_enough_data() {
+    let rig = small_cache("lru");
+    let estimates =
+        || rig.admin("GET", "/api/stats").send().json()["what_if"].as_array().unwrap().clone();
+    // Eighty objects do not fit, so lru never hits; with twice the room it misses only once.
+    hits(&rig, "loop", 80);
+    assert!(
+        estimates().is_empty() && !rig.admin("GET", "/metrics").send().text().contains("what_if")
+    );
+    for _ in 0..19 {
+        hits(&rig, "loop", 80);
+    }
+    let ratio = |policy: &str, scale: &str| {
+        let found = estimates()
+            .into_iter()
+            .find(|estimate| estimate["policy"] == policy && estimate["scale"] == scale);
+        found.unwrap()["hit_ratio"].as_f64().unwrap()
+    };
+    assert_eq!(["0.5", "1", "2", "4"].map(|scale| ratio("lru", scale)), [0.0, 0.0, 0.95, 0.95]);
+    assert!(["2q", "mq", "arc", "s3-fifo", "gdsf"].iter().all(|policy| ratio(policy, "1") < 0.95));
+    assert!(
+        rig.admin("GET", "/metrics")
+            .send()
+            .text()
+            .contains("larder_what_if_hit_ratio{policy=\"lru\",scale=\"2\"} 0.95")
+    );
+}
+
+#[test]
+fn what_if_estimates_can_be_turned_off() {
+    let rig = Rig::with("cache.what_if = false", |_| fresh(""));
+    let mut client = Connection::open(rig.address());
+    (0..1100).for_each(|_| drop(client.request(&rig.call("GET", "/")).reply()));
+    assert_eq!(rig.admin("GET", "/api/stats").send().json()["what_if"], serde_json::json!([]));
+}

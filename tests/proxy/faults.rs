@@ -35,6 +35,27 @@ fn a_cut_body_ends_with_a_reset_for_a_client_that_has_no_chunks() {
 }
 
 #[test]
+fn a_body_that_a_shutdown_cuts_ends_with_a_reset_for_a_client_that_has_no_chunks() {
+    let rig = Rig::new(|_| ok("half of it").chunked_if(true).stalling_at(4));
+    let mut client = Connection::open(rig.address());
+    let reply = client.write("GET / HTTP/1.0\r\nhost: a.test\r\n\r\n").head();
+    drop(rig.server);
+    assert_eq!(client.finish(reply).unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
+}
+
+#[test]
+fn a_whole_body_ends_cleanly_for_a_client_that_has_no_chunks() {
+    let rig = Rig::new(|_| ok(pattern(500_000)).chunked_if(true));
+    assert!(
+        Connection::open(rig.address())
+            .write("GET / HTTP/1.0\r\nhost: a.test\r\n\r\n")
+            .reply()
+            .body
+            == pattern(500_000)
+    );
+}
+
+#[test]
 fn a_reused_connection_that_closes_is_retried_only_for_a_bodiless_idempotent_request() {
     for (method, body, status, attempts) in [
         ("GET", "", 200, 2),

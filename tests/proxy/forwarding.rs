@@ -90,7 +90,8 @@ fn the_origin_decides_whether_a_client_may_continue() {
             .header("content-length", "2")
             .begin()
     };
-    assert_eq!(expecting("/early").head().status(), 413);
+    let mut refused = expecting("/early");
+    assert_eq!((refused.reply().status(), refused.until_closed()), (413, vec![]));
     let mut client = expecting("/");
     assert_eq!(client.head().status(), 100);
     assert_eq!(client.write("hi").reply().summary(), "200 hi");

@@ -80,3 +80,12 @@ fn a_reply_to_post_answers_get_only_if_it_names_its_own_url() {
     assert_eq!([rig.get("/own").text(), rig.get("/other").text()], ["posted", "3"]);
     assert!(!rig.call("POST", "/own").body("x").send().is_hit());
 }
+
+#[test]
+fn a_write_whose_reply_is_lost_invalidates_too() {
+    for lost in [raw("").then_close(), raw("nonsense\r\n\r\n")] {
+        let rig = site(lost);
+        rig.get("/");
+        assert_eq!((rig.call("POST", "/").send().status(), rig.get("/").is_hit()), (502, false));
+    }
+}

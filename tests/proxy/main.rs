@@ -14,6 +14,7 @@ mod limits;
 mod observability;
 mod ranges;
 mod revalidation;
+mod simulate;
 mod stale;
 mod storing;
 mod variants;

@@ -134,3 +134,9 @@ fn a_range_near_the_start_of_an_unstorable_reply_costs_no_second_request() {
     assert_part(&rig.get_with("/", "range", "bytes=100000-100009"), 100_000, 100_009, SIZE);
     assert_eq!(rig.origin.count(), 1);
 }
+
+#[test]
+fn a_range_from_the_start_of_an_unstorable_stream_gets_that_stream() {
+    let rig = Rig::new(|_| ok(pattern(SIZE)).cache_control("no-store").chunked_if(true));
+    assert_eq!((rig.get_with("/", "range", "bytes=0-").body.len(), rig.origin.count()), (SIZE, 1));
+}

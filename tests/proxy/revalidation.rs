@@ -153,3 +153,53 @@ fn conditions_reach_the_origin_once_a_url_is_known_to_be_private() {
     }
     assert!(rig.origin.last().is_conditional());
 }
+
+#[test]
+fn a_304_that_forgets_part_of_vary_does_not_share_the_body_more_widely() {
+    let rig = Rig::new(|seen| match seen.is_conditional() {
+        true => status(304).header("vary", "accept-encoding"),
+        false => {
+            fresh(seen.header("cookie").unwrap()).header("vary", "cookie").header("etag", "\"1\"")
+        }
+    });
+    rig.get_with("/", "cookie", "ann");
+    rig.advance(60);
+    rig.get_with("/", "cookie", "ann");
+    assert_eq!(rig.get_with("/", "cookie", "bob").text(), "bob");
+}
+
+#[test]
+fn a_late_304_does_not_bring_back_what_the_origin_has_since_removed() {
+    let (held, gate) = Gate::pair();
+    let rig = Rig::new(move |seen| match seen.number {
+        1 => tagged(),
+        2 => status(304).after(&held),
+        _ => status(404),
+    });
+    rig.get("/");
+    rig.advance(60);
+    let mut slow = rig.call("GET", "/").begin();
+    rig.origin.await_count(2);
+    assert_eq!(rig.get_with("/", "cache-control", "no-cache").status(), 404);
+    gate.open();
+    slow.reply();
+    assert_eq!(rig.get("/").status(), 404);
+}
+
+#[test]
+fn a_slow_old_reply_does_not_displace_a_newer_one() {
+    let (held, gate) = Gate::pair();
+    let rig = Rig::new(move |seen| {
+        if seen.number == 1 {
+            fresh("old").after(&held)
+        } else {
+            fresh("new").header("vary", "accept")
+        }
+    });
+    let mut slow = rig.call("GET", "/").begin();
+    rig.origin.await_count(1);
+    rig.advance(1);
+    rig.get_with("/", "cache-control", "no-cache");
+    gate.open();
+    assert_eq!((slow.reply().detail(), rig.get("/").text().as_str()), ("superseded", "new"));
+}

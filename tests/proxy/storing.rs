@@ -182,3 +182,24 @@ fn spellings_of_one_host_share_a_key_and_different_paths_do_not() {
         assert_eq!(get(host, target).text(), format!("{host}{target}"));
     }
 }
+
+#[test]
+fn a_reply_to_a_cookie_that_was_never_fresh_is_not_served_stale_to_others() {
+    let rig = Rig::sending(&[("cache-control", "max-age=0"), ("etag", "\"1\"")]);
+    rig.get_with("/", "cookie", "id=ann");
+    rig.origin.stop();
+    assert_eq!(
+        [rig.get("/").status(), rig.get_with("/", "cache-control", "max-stale").status()],
+        [502, 502]
+    );
+}
+
+#[test]
+fn hits_resume_when_a_body_of_undeclared_length_is_no_longer_too_large() {
+    let rig = Rig::with("cache.max_object_size = '200KB'", |seen| {
+        fresh(pattern(if seen.number == 1 { 900_000 } else { 150_000 })).chunked_if(true)
+    });
+    rig.get("/");
+    rig.get("/");
+    assert!(rig.caches("/"));
+}

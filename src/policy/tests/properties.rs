@@ -131,7 +131,7 @@ fn histories_are_bounded() {
     for kind in KINDS {
         let mut model = Model::new(kind.name, 100);
         model.run((0..100).chain(0..5000));
-        let remembered = model.ledger.remembered();
+        let remembered = model.ledger.policy.remembered();
         assert!(remembered <= history_limit(100) + 1, "{} remembers {remembered}", kind.name);
     }
 }

@@ -1,0 +1,149 @@
+//! Turning lines into numbered objects and a sequence of requests for them.
+
+use std::collections::HashMap;
+use std::hash::BuildHasher;
+use std::io::{self, Read};
+
+use foldhash::quality::FixedState;
+
+use super::input::each_line;
+use super::line::{Format, Request, Skip};
+use super::spool::Spool;
+use crate::policy::Millis;
+
+/// What a typical reply weighs in the proxy beyond its body: headers, key and bookkeeping.
+const LOGGED_OVERHEAD: u32 = 700;
+
+/// An id with a size. The same id with another size is another object: the content has changed.
+#[derive(Clone, Copy)]
+pub(crate) struct Object {
+    pub size: u64,
+    pub overhead: u32,
+    pub reused: bool,
+}
+
+impl Object {
+    pub(crate) fn weight(&self) -> u64 {
+        self.size + u64::from(self.overhead)
+    }
+}
+
+/// The lines of one input that were left out for one reason.
+pub(crate) struct Skipped {
+    pub input: String,
+    pub reason: Skip,
+    pub first_line: u64,
+    pub lines: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Traffic {
+    pub objects: Vec<Object>,
+    pub requests: u64,
+    pub bytes: u128,
+    pub skipped: Vec<Skipped>,
+    pub(super) spool: Spool,
+}
+
+impl Traffic {
+    /// The capacity that would hold everything.
+    pub(crate) fn total_weight(&self) -> u64 {
+        self.objects.iter().fold(0, |sum, object| sum.saturating_add(object.weight()))
+    }
+}
+
+/// Ids are known only by a 64-bit hash: a collision is far less likely than a damaged log line.
+#[derive(Default)]
+pub(crate) struct Reading {
+    traffic: Traffic,
+    /// By id: the object last seen under it.
+    latest: HashMap<u64, u32, FixedState>,
+    /// By id and size, for ids that have had several sizes.
+    earlier: HashMap<(u64, u64), u32, FixedState>,
+    time: Millis,
+}
+
+impl Reading {
+    /// Fails if the input cannot be read, or has text but no line that makes sense.
+    pub(crate) fn add(&mut self, name: &str, input: impl Read) -> io::Result<()> {
+        let (mut format, first_skipped) = (Format::default(), self.traffic.skipped.len());
+        each_line(input, |number, line| {
+            let object = format.read(line).and_then(|request| {
+                request
+                    .map(|request| {
+                        Ok((self.object(&request, format == Format::Log)?, request.time))
+                    })
+                    .transpose()
+            });
+            match object {
+                Ok(Some((object, time))) => return self.count(object, time),
+                Ok(None) => {}
+                Err(reason) => match self.traffic.skipped[first_skipped..]
+                    .iter_mut()
+                    .find(|known| known.reason == reason)
+                {
+                    Some(known) => known.lines += 1,
+                    None => self.traffic.skipped.push(Skipped {
+                        input: name.into(),
+                        reason,
+                        first_line: number,
+                        lines: 1,
+                    }),
+                },
+            }
+            Ok(())
+        })?;
+        match self.traffic.skipped.get(first_skipped).filter(|_| format == Format::Undecided) {
+            Some(first) => Err(io::Error::other(format!(
+                "line {} and all after it are neither an access log (common, combined or larder's JSON) nor `time id size` rows",
+                first.first_line
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    pub(crate) fn finish(self) -> Traffic {
+        self.traffic
+    }
+
+    fn object(&mut self, request: &Request<'_>, logged: bool) -> Result<u32, Skip> {
+        let objects = &mut self.traffic.objects;
+        let id = FixedState::default().hash_one((&request.host, &request.id));
+        let latest = self.latest.get(&id).copied();
+        let known = match (latest, request.size) {
+            (Some(latest), Some(size)) if objects[latest as usize].size != size => {
+                self.earlier.insert((id, objects[latest as usize].size), latest);
+                self.earlier.get(&(id, size)).copied()
+            }
+            _ => latest,
+        };
+        let object = known.unwrap_or(objects.len() as u32);
+        match objects.get_mut(object as usize) {
+            Some(seen) => seen.reused = true,
+            None => {
+                let overhead = if logged { LOGGED_OVERHEAD } else { 0 };
+                objects.push(Object {
+                    size: request.size.ok_or(Skip::UnknownObject)?,
+                    overhead,
+                    reused: false,
+                });
+            }
+        }
+        if latest != Some(object) {
+            self.latest.insert(id, object);
+        }
+        Ok(object)
+    }
+
+    /// Logs are a little out of order, and a further file may start over; the clock only goes on.
+    fn count(&mut self, object: u32, time: Millis) -> io::Result<()> {
+        const DISORDER: Millis = 60_000;
+        let pause = u32::try_from(time.saturating_sub(self.time)).unwrap_or(u32::MAX);
+        if time > self.time || self.time - time > DISORDER {
+            self.time = time;
+        }
+        self.traffic.requests += 1;
+        self.traffic.bytes += u128::from(self.traffic.objects[object as usize].size);
+        self.traffic.spool.push(object, pause)
+    }
+}

@@ -1,0 +1,161 @@
+//! `larder simulate`, on files as people have them.
+
+use std::io::Write;
+
+use crate::rig::*;
+
+const TRACE: &str = "1 a 100\n2 b 200\n3 a 100\n4 c 100\n5 b 200\n6 a 100\n";
+/// With room for 300 bytes only the third request hits.
+const TRACE_RESULT: &str =
+    "policy,capacity,requests,hit_ratio,byte_hit_ratio\nlru,300,6,0.166667,0.125000\n";
+
+fn simulate(inputs: &[&[u8]], options: &[&str]) -> (i32, String, String) {
+    let folder = tempfile::tempdir().unwrap();
+    let mut command = larder(&["simulate"]);
+    for (number, input) in inputs.iter().enumerate() {
+        std::fs::write(folder.path().join(format!("in{number}")), input).unwrap();
+        command.arg(format!("in{number}"));
+    }
+    outcome(command.args(options).current_dir(folder.path()))
+}
+
+fn lru_csv(inputs: &[&[u8]], capacity: &str) -> String {
+    simulate(inputs, &["--capacity", capacity, "--policy", "LRU", "--format", "csv"]).1
+}
+
+fn gzip(text: &str) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(text.as_bytes()).unwrap();
+    encoder.finish().unwrap()
+}
+
+#[test]
+fn a_trace_gives_the_same_result_however_it_was_saved() {
+    let reordered: String =
+        TRACE.lines().map(|line| line.rsplit(' ').collect::<Vec<_>>().join(",") + "\n").collect();
+    let forms = [
+        TRACE.into(),
+        TRACE.trim().replace(' ', "   ").into(),
+        format!("time\tid\tsize\n{}", TRACE.replace(' ', "\t")).into(),
+        format!(
+            "\u{feff}2015 top 100 pages\r\n\r\n{}",
+            TRACE.replace(' ', ", ").replace('\n', "\r\n,,\r\n")
+        )
+        .into(),
+        TRACE.replace(' ', ";").replace('a', "\"a;a\"").replace('\n', "\r").into(),
+        format!("Size,Key,Timestamp\n{reordered}").into(),
+        format!("\u{feff}{TRACE}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        TRACE.bytes().map(|byte| if byte == b'a' { 0xe9 } else { byte }).collect(),
+        [gzip(&TRACE[..16]), gzip(&TRACE[16..])].concat(),
+        zstd::encode_all(TRACE.as_bytes(), 1).unwrap(),
+    ];
+    for (number, form) in forms.iter().enumerate() {
+        assert_eq!(lru_csv(&[form], "300"), TRACE_RESULT, "form {number}");
+    }
+    assert_eq!(lru_csv(&[&TRACE.as_bytes()[..16], &gzip(&TRACE[16..])], "300"), TRACE_RESULT);
+}
+
+#[test]
+fn standard_input_is_read_and_a_long_one_is_spooled() {
+    let mut file = tempfile::tempfile().unwrap();
+    file.write_all("1 a 1\n1 b 1\n1 a 1\n".repeat(100_000).as_bytes()).unwrap();
+    std::io::Seek::rewind(&mut file).unwrap();
+    let (_, output, _) =
+        outcome(larder(&["simulate", "--capacity=1", "--policy=lru", "--format=csv"]).stdin(file));
+    assert!(output.ends_with("lru,1,300000,0.333330,0.333330\n"), "{output}");
+}
+
+#[test]
+fn a_log_counts_gets_and_takes_a_304_as_a_use_of_the_known_object() {
+    let log = r#"::1 - - [17/May/2015:10:05:03 +0000] "GET /new HTTP/1.1" 304 -
+::1 - ann [17/May/2015:10:05:04 +0000] "GET /a\"b HTTP/1.0" 200 300
+::1 - - [17/May/2015:10:05:05 +0000] "POST /a HTTP/1.1" 200 5 "-" "curl [8]"
+::1 - - [17/May/2015:10:05:06 +0000] "GET /a\"b HTTP/1.1" 304 0 "-" "curl"
+cut off in the mid
+::1 - - [17/May/2015:10:05:07 +0000] "GET /b HTTP/2.0" 200 400 "-" "curl" miss 0.000100
+::1 - - [17/May/2015:10:05:08 +0000] "-" 400 0 "-" "-"
+"#;
+    let (code, output, notes) =
+        simulate(&[log.as_bytes()], &["--capacity=1MB", "--policy=lru", "--format=csv"]);
+    assert!(code == 0 && output.ends_with("lru,1000000,3,0.333333,0.300000\n"), "{output}");
+    for note in [
+        "in0: skipped 1 line, first at line 1: a 304",
+        "2 lines, first at line 3: not a GET",
+        "line 5: not in the format",
+    ] {
+        assert!(notes.contains(note), "{notes}");
+    }
+}
+
+#[test]
+fn our_own_access_logs_replay_in_both_formats() {
+    for format in ["text", "json"] {
+        let log = tempfile::NamedTempFile::new().unwrap();
+        let rig = Rig::with(
+            &format!("log.access = '{}'\nlog.format = '{format}'", log.path().display()),
+            |_| fresh("12345"),
+        );
+        for target in ["/a", "/b", "/a", "/a"] {
+            rig.get(target);
+        }
+        drop(rig);
+        assert!(
+            lru_csv(&[&std::fs::read(log.path()).unwrap()], "1MB")
+                .ends_with(",4,0.500000,0.500000\n"),
+            "{format}"
+        );
+    }
+}
+
+#[test]
+fn an_unreadable_input_gets_a_clear_error() {
+    for (input, complaint) in [
+        (&b"just some prose\n"[..], "in0: line 1"),
+        (&gzip(TRACE)[..25], "cannot read in0"),
+        (b"", "no GET request"),
+    ] {
+        let (code, output, error) = simulate(&[input], &[]);
+        assert!(code == 1 && output.is_empty() && error.contains(complaint), "{error}");
+    }
+    assert!(simulate(&[], &["missing.log"]).2.contains("cannot read missing.log"));
+    assert_eq!(simulate(&[TRACE.as_bytes()], &["--policy=lur"]).0, 2);
+}
+
+#[test]
+fn with_no_options_it_compares_every_policy_and_recommends_settings_that_load() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let line = |time| {
+        let id = 300_f64.powf(random.f64()) as u64;
+        format!("{time} {id} {}\n", 1000 + id % 9 * 3000)
+    };
+    let trace: String = (0..1500).map(line).collect();
+    let folder = tempfile::tempdir().unwrap();
+    let chart = folder.path().join("chart.svg");
+    let (code, table, _) = simulate(&[trace.as_bytes()], &["--chart", chart.to_str().unwrap()]);
+    let svg = std::fs::read_to_string(chart).unwrap();
+    for name in larder::internals::KINDS.iter().map(|kind| kind.name).chain(["unlimited"]) {
+        assert!(table.contains(&format!("\n  {name} ")) && svg.contains(name), "{name}");
+    }
+    assert!(code == 0 && table.contains("does not show cacheability"));
+    larder::Config::parse(&format!(
+        "origin.url = ':1'\n{}",
+        &table[table.find("[cache]").unwrap()..]
+    ))
+    .unwrap();
+
+    let json =
+        simulate(&[trace.as_bytes()], &["--format=json", "--policy=gdsf:size_exponent=0.5"]).1;
+    let json: serde_json::Value = serde_json::from_str(&json).unwrap();
+    assert_eq!(
+        (&json["requests"], &json["results"][0]["policy"]),
+        (&1500.into(), &"gdsf:size_exponent=0.5".into())
+    );
+    larder::Config::parse(&format!("origin.url = ':1'\n{}", json["toml"].as_str().unwrap()))
+        .unwrap();
+}
+
+#[test]
+fn sizes_may_be_written_as_a_spreadsheet_does() {
+    let trace = "1;;a;1,024\n2;;a;1.024\n3;;a;1 024\n4;;a;1024.0\n5;;a;1.000\n";
+    assert!(lru_csv(&[trace.as_bytes()], "1024").ends_with(",4,0.750000,0.750000\n"));
+}
