@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Score a proxy on the public HTTP cache test suite (cache-tests.fyi), on loopback.
 
-    npm install --ignore-scripts --prefix target/suite http-cache-tests@0.4.5
-    benches/conformance.py target/suite/node_modules/http-cache-tests --bin target/release/larder
+    npm install --ignore-scripts --prefix target/node http-cache-tests@0.4.5
+    benches/conformance.py target/node/node_modules/http-cache-tests --bin target/release/larder
 
 For larder, exits with 1 unless the failures are exactly those in conformance-expected.toml. A test
 whose prerequisite fails counts as failed, as on the suite's own site.

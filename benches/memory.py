@@ -12,12 +12,11 @@ import os
 import socket
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
 
-from servers import Server, get, metric, number, running
+from servers import Server, get, metric, number, running, site, wrk
 
 MIB = 1 << 20
 PER_CONNECTION = 1 * MIB
@@ -27,16 +26,13 @@ MAX_SECONDS = 900
 
 
 def flood(proxy: Server, home: Path, request: str, done: Callable[[], bool]) -> None:
-    """Send the Lua expression `request`, in which `n` never repeats, until `done`."""
+    """Send the Lua expression `request`, in which ID never repeats, until `done`."""
     deadline = time.monotonic() + MAX_SECONDS
     while not done():
         if time.monotonic() > deadline:
             raise SystemExit("the cache did not fill in time")
-        script = home / "load.lua"
-        first = int(metric(proxy, "larder_requests_total")) + 1000
-        script.write_text(f"n = {first}\nfunction request() n = n + 1 return {request} end\n")
-        command = ["wrk", "-t1", f"-c{LOAD_CONNECTIONS}", "-d3s", "-s", str(script), f"http://127.0.0.1:{proxy.port}"]
-        subprocess.run(command, capture_output=True, check=True)
+        fresh = request.replace("ID", f"(n + {int(metric(proxy, 'larder_requests_total')) + 1000})")
+        subprocess.run(wrk(proxy.port, home, fresh, LOAD_CONNECTIONS, 3), capture_output=True, check=True)
 
 
 def churn(proxy: Server, home: Path, request: str, turnovers: float) -> int:
@@ -51,7 +47,7 @@ def churn(proxy: Server, home: Path, request: str, turnovers: float) -> int:
 
 
 def uncacheable(proxy: Server, home: Path) -> int:
-    flood(proxy, home, "wrk.format(nil, '/private/1k?' .. n)", lambda: metric(proxy, "larder_requests_total") >= 1e6)
+    flood(proxy, home, "wrk.format(nil, '/private/1k?' .. ID)", lambda: metric(proxy, "larder_requests_total") >= 1e6)
     return LOAD_CONNECTIONS
 
 
@@ -80,7 +76,7 @@ def slow_readers(proxy: Server, capacity: int, path: str) -> int:
 
 def sizes_change(proxy: Server, home: Path, capacity: int) -> int:
     """Memory freed by small objects has to serve large ones."""
-    flood(proxy, home, "wrk.format(nil, '/1k?' .. n)", lambda: metric(proxy, "larder_cache_evictions_total") > 0)
+    flood(proxy, home, "wrk.format(nil, '/1k?' .. ID)", lambda: metric(proxy, "larder_cache_evictions_total") > 0)
     for _ in range(2):
         fill(proxy, capacity)
     return LOAD_CONNECTIONS
@@ -94,17 +90,11 @@ def main() -> int:
     parser.add_argument("--cases", help="names, separated by commas")
     args = parser.parse_args()
     capacity, kept = args.capacity_mib * MIB, True
-    with tempfile.TemporaryDirectory() as scratch:
-        home = Path(scratch)
-        home.chmod(0o755)
-        (home / "www").mkdir()
-        for name, size in {"1k": 1 << 10, "1m": MIB, "large": capacity // 10, "huge": 8 * capacity}.items():
-            with open(home / "www" / name, "wb") as sparse:
-                sparse.truncate(size)
-        varied = "wrk.format(nil, '/varied/?' .. math.floor(n / 20), {['X-Id'] = tostring(n)})"
+    with site({"1k": 1 << 10, "1m": MIB, "large": capacity // 10, "huge": 8 * capacity}) as home:
+        varied = "wrk.format(nil, '/varied/?' .. math.floor(ID / 20), {['X-Id'] = tostring(ID)})"
         cases: dict[str, Callable[[Server], int]] = {
-            "tiny-objects": lambda proxy: churn(proxy, home, "wrk.format(nil, '/tiny/?' .. n)", args.turnovers),
-            "unique-tags": lambda proxy: churn(proxy, home, "wrk.format(nil, '/tagged/?' .. n)", args.turnovers),
+            "tiny-objects": lambda proxy: churn(proxy, home, "wrk.format(nil, '/tiny/?' .. ID)", args.turnovers),
+            "unique-tags": lambda proxy: churn(proxy, home, "wrk.format(nil, '/tagged/?' .. ID)", args.turnovers),
             "variants": lambda proxy: churn(proxy, home, varied, args.turnovers),
             "uncacheable": lambda proxy: uncacheable(proxy, home),
             "slow-huge": lambda proxy: slow_readers(proxy, capacity, "/huge"),
@@ -116,7 +106,7 @@ def main() -> int:
             for name in args.cases.split(",") if args.cases else cases:
                 # Under the default policy small objects would never make way for large ones.
                 flags = f"--capacity {capacity}" + (" --policy lru" if name == "sizes-change" else "")
-                with running("larder", home, None, origin.port, args.bin, "/private/1k", flags) as proxy:
+                with running("larder", home, None, origin.port, args.bin, "/private/1k", flags=flags) as proxy:
                     promised = 1.25 * capacity + 48 * MIB + cases[name](proxy) * PER_CONNECTION
                     peak = number(r"VmHWM:\s+(\d+)", Path(f"/proc/{proxy.pid}/status").read_text()) * 1024
                     kept &= peak <= promised

@@ -47,7 +47,7 @@ def main() -> None:
         threading.Thread(target=origin.serve_forever, daemon=True).start()
         log = Path(scratch) / "access.log"
         flags = f"--capacity {args.capacity} --access-log {log}"
-        with running("larder", Path(scratch), None, origin.server_port, args.bin, "/probe/1", flags) as proxy:
+        with running("larder", Path(scratch), None, origin.server_port, args.bin, "/probe/1", flags=flags) as proxy:
             with contextlib.closing(http.client.HTTPConnection("127.0.0.1", proxy.port, timeout=10)) as link:
                 for path in paths:
                     link.request("GET", path)

@@ -2,11 +2,21 @@
 //!
 //! | Route | Job |
 //! |---|---|
+//! | `GET /` | The dashboard |
 //! | `GET /healthz` | 200 while serving |
 //! | `GET /metrics` | Prometheus text or OpenMetrics |
+//! | `GET /api/stats` | Every figure, as JSON |
+//! | `GET /api/object?url=` | What is stored for a URL, or why nothing is |
+//! | `POST /api/purge` | Purge by URL, prefix or tag, or everything |
+//! | `POST /api/reload` | As SIGHUP, and reports the outcome |
 
+mod access;
+mod dashboard;
 mod exposition;
+mod history;
+mod inspect;
 mod process;
+mod purge;
 mod reply;
 mod report;
 
@@ -18,6 +28,8 @@ use http::{Method, Request, StatusCode};
 use hyper::body::Incoming;
 
 use crate::server::{Answer, Handler, Limits, Peer, ServerOptions};
+use history::History;
+pub(crate) use inspect::{Inspection, Stored};
 use reply::{Body, Reply};
 pub(crate) use report::{Registers, Reload, Vitals};
 
@@ -32,6 +44,7 @@ pub(crate) trait Control: Send + Sync + 'static {
 pub(crate) struct Admin {
     vitals: Arc<Vitals>,
     control: Arc<dyn Control>,
+    history: History,
 }
 
 /// Apart from the proxy's, so that a flood of clients cannot lock the operator out.
@@ -47,22 +60,46 @@ pub(crate) fn server_options() -> ServerOptions {
 }
 
 impl Admin {
-    pub(crate) fn new(vitals: Arc<Vitals>, control: Arc<dyn Control>) -> Self {
-        Self { vitals, control }
+    /// Starts recording the dashboard's history on the current runtime.
+    pub(crate) fn start(vitals: Arc<Vitals>, control: Arc<dyn Control>) -> Arc<Self> {
+        let admin = Arc::new(Self { vitals, control, history: History::default() });
+        let recorder = Arc::clone(&admin);
+        tokio::spawn(async move { recorder.history.record(&recorder.vitals).await });
+        admin
     }
 
-    fn open_route(&self, request: &Request<Incoming>) -> Reply {
-        if !matches!(*request.method(), Method::GET | Method::HEAD) {
-            return reply::wrong_method("GET");
+    async fn route(self: Arc<Self>, request: Request<Incoming>) -> Reply {
+        let path = request.uri().path();
+        let writes = matches!(path, "/api/purge" | "/api/reload");
+        match *request.method() {
+            Method::POST if writes => {}
+            Method::GET | Method::HEAD if !writes => {}
+            _ => return reply::wrong_method(if writes { "POST" } else { "GET" }),
         }
-        match request.uri().path() {
+        match path {
             "/healthz" if self.vitals.front.is_draining() => {
                 reply::text(StatusCode::SERVICE_UNAVAILABLE, "draining\n")
             }
             "/healthz" => reply::text(StatusCode::OK, "ok\n"),
-            "/api/stats" => reply::json(StatusCode::OK, &self.vitals.report()),
             "/metrics" => exposition::respond(self.vitals.report(), request.headers().get(ACCEPT)),
-            _ => reply::error(StatusCode::NOT_FOUND, "no such route"),
+            "/api/stats" => self.history.respond(self.vitals.report()),
+            "/api/object" => {
+                inspect::respond(&self.vitals.proxy, request.uri().query().unwrap_or_default())
+            }
+            "/api/purge" => purge::respond(&self.vitals.proxy, request.into_body()).await,
+            "/api/reload" => self.reload().await,
+            other => dashboard::file(other)
+                .unwrap_or_else(|| reply::error(StatusCode::NOT_FOUND, "no such route")),
+        }
+    }
+
+    async fn reload(self: Arc<Self>) -> Reply {
+        match tokio::task::spawn_blocking(move || self.control.reload()).await {
+            Ok(Ok(settings)) => {
+                reply::json(StatusCode::OK, &serde_json::json!({ "restart_required": settings }))
+            }
+            Ok(Err(problem)) => reply::error(StatusCode::BAD_REQUEST, &problem),
+            Err(_) => reply::error(StatusCode::INTERNAL_SERVER_ERROR, "the reload did not finish"),
         }
     }
 }
@@ -70,7 +107,17 @@ impl Admin {
 impl Handler for Admin {
     type Body = Body;
 
-    fn handle(self: &Arc<Self>, request: Request<Incoming>, _: &Peer) -> Answer<Body> {
-        Answer::Ready(self.open_route(&request))
+    fn handle(self: &Arc<Self>, request: Request<Incoming>, peer: &Peer) -> Answer<Body> {
+        if request.uri().path().starts_with("/api/")
+            && let Err(denial) = access::check(&request, peer.ip, self.control.token().as_deref())
+        {
+            return Answer::Ready(denial.reply());
+        }
+        let is_head = request.method() == Method::HEAD;
+        let reply = Arc::clone(self).route(request);
+        // hyper's HTTP/2 server would send the body.
+        Answer::Later(Box::pin(async move {
+            reply.await.map(|body| if is_head { Body::default() } else { body })
+        }))
     }
 }

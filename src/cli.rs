@@ -3,6 +3,9 @@
 mod check;
 mod client;
 mod demo;
+mod inspect;
+mod purge;
+mod remote;
 mod serve;
 mod simulate;
 
@@ -36,6 +39,10 @@ enum Command {
     Demo(demo::Arguments),
     /// Validate a configuration file and exit
     Check(check::Arguments),
+    /// Remove stored replies from a running proxy
+    Purge(purge::Arguments),
+    /// Show what a running proxy has stored for a URL, or why it has not
+    Inspect(inspect::Arguments),
     /// Replay access logs or traces through the eviction policies, and recommend one
     Simulate(simulate::Arguments),
 }
@@ -76,6 +83,8 @@ pub fn run_command_line() -> ExitCode {
         None => serve::run(arguments.serve),
         Some(Command::Demo(arguments)) => demo::run(arguments),
         Some(Command::Check(arguments)) => check::run(arguments),
+        Some(Command::Purge(arguments)) => purge::run(arguments),
+        Some(Command::Inspect(arguments)) => inspect::run(arguments),
         Some(Command::Simulate(arguments)) => simulate::run(arguments),
     };
     let Err(failure) = outcome else { return ExitCode::SUCCESS };

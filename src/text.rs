@@ -8,10 +8,13 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 /// Reads `input` as UTF-8: a byte-order mark is dropped, and UTF-16 is converted, with or without
 /// one. Other bytes pass unchanged.
 pub(crate) fn decode(input: impl Read) -> io::Result<impl Read> {
-    let (start, input) = peek(input, 2)?;
+    let (start, input) = peek(input, 4)?;
     let unmarked = match start[..] {
-        [1..=0x7f, 0] => Some(UTF_16LE),
-        [0, 1..=0x7f] => Some(UTF_16BE),
+        [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] => {
+            return Err(io::Error::other("it is UTF-32; save it as UTF-8"));
+        }
+        [1..=0x7f, 0, ..] => Some(UTF_16LE),
+        [0, 1..=0x7f, ..] => Some(UTF_16BE),
         _ => None,
     };
     Ok(DecodeReaderBytesBuilder::new()

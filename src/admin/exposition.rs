@@ -198,7 +198,7 @@ fn cache(out: &mut Families<'_>, report: &Report) -> fmt::Result {
     });
     out.family(
         "larder_what_if_hit_ratio",
-        "Estimated hit ratio at a multiple of the capacity.",
+        "Estimated hit ratio of cacheable requests, expiry and purges aside.",
         estimates,
     )?;
     out.gauge(

@@ -83,7 +83,7 @@ pub fn start(config: Config, clock: Clock) -> Result<Server, StartError> {
         accept(listener, &front, &workers, &proxy).map_err(threads)?;
     }
     if let Some(listener) = admin_listener {
-        accept(listener, &server.admin_front, &control, &Arc::new(Admin::new(vitals, running)))
+        accept(listener, &server.admin_front, &control, &Admin::start(vitals, running))
             .map_err(threads)?;
     }
     Ok(server)

@@ -14,7 +14,7 @@ use crate::store::{Store, Value};
 const MAX_SELECTOR: usize = 32 << 10;
 
 /// A URL or prefix is a key's text, or starts with `/` and then holds on every host.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Selector {
     Url(String),

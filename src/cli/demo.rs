@@ -71,6 +71,8 @@ Run these in another terminal, and watch the cache-status header:
   curl -i http://{site}/hello    # a hit, for {lifetime} seconds
   sleep {lifetime}; curl -i http://{site}/hello    # a revalidation: the origin answers 304
   curl -i http://{site}/account    # not stored, and the reason why
+  larder inspect --admin {admin} http://{site}/products/1
+  larder purge --admin {admin} --tag products
 
 Dashboard: http://{admin}/
 Metrics:   http://{admin}/metrics

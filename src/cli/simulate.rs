@@ -85,8 +85,12 @@ pub(super) fn run(arguments: Arguments) -> Result<(), Failure> {
     if traffic.requests == 0 {
         return Err(Failure::Other("the input has no GET request to replay".into()));
     }
-    let mut policies: Vec<Choice> =
-        arguments.policy.into_iter().flat_map(|choices| choices.0).collect();
+    let mut policies: Vec<Choice> = Vec::new();
+    for policy in arguments.policy.into_iter().flat_map(|choices| choices.0) {
+        if !policies.contains(&policy) {
+            policies.push(policy);
+        }
+    }
     if policies.is_empty() {
         policies = every_policy();
     }

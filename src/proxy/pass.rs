@@ -57,6 +57,17 @@ async fn forward(trip: Arc<Trip>, pass: Pass) -> Reply {
             return Reply::failed(why, failure);
         }
     };
+    if matches!(pass.reason, NotStored::Bypass | NotStored::RequestNoStore | NotStored::RequestBody)
+        && trip.visit.method == Method::GET
+        && trip
+            .proxy
+            .cache
+            .notes
+            .expected(&trip.visit.key, trip.visit.demands.credentials, answered.received)
+            .is_none()
+    {
+        trip.note(pass.reason, answered.received);
+    }
     let status = answered.reply.head.status;
     if let Some(client) = pass.upgrade.filter(|_| status == StatusCode::SWITCHING_PROTOCOLS) {
         tunnel::open(

@@ -1,5 +1,6 @@
 //! Carrying out purges, whoever asks: the admin port, the PURGE method or an unsafe request.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -11,7 +12,9 @@ use super::outcome::Outcome;
 use super::refusal::Refusal;
 use crate::cache::{Cache, Purge, PurgeKind, Selector, Swept};
 use crate::clock::Clock;
+use crate::label::Labelled;
 use crate::rules::tags;
+use crate::rules::url::as_clients_send;
 use crate::telemetry::Tally;
 
 /// What a purge achieved.
@@ -59,13 +62,32 @@ impl Purger {
 }
 
 impl Proxy {
-    /// A URL is first put in the form in which its route stores it.
-    pub(crate) async fn purge(&self, mut purge: Purge) -> Purged {
-        if let Selector::Url(text) = &mut purge.selector {
-            *text = self.site.load().stored_form(text);
-        }
+    pub(crate) async fn purge(&self, purge: Purge) -> Purged {
         self.purger.purges.add(purge.selector.kind(), 1);
-        Purged { objects: self.purger.sweep(purge).await.objects }
+        let mut purged = Purged::default();
+        for selector in self.stored_forms(&purge.selector) {
+            purged.objects += self.purger.sweep(Purge { selector, ..purge }).await.objects;
+        }
+        let (kind, soft) = (purge.selector.kind().label(), purge.soft);
+        tracing::info!(kind, soft, objects = purged.objects, "purged");
+        purged
+    }
+
+    /// A URL may have been typed with accents that clients escape, and its route may store it
+    /// without some parameters. A bare path may be on any route.
+    fn stored_forms(&self, selector: &Selector) -> Vec<Selector> {
+        let site = self.site.load();
+        let spellings = |text: &String| [text.clone(), as_clients_send(text).into_owned()];
+        let forms: BTreeSet<Selector> = match selector {
+            Selector::Url(text) => spellings(text)
+                .iter()
+                .flat_map(|text| site.stored_forms(text))
+                .map(Selector::Url)
+                .collect(),
+            Selector::Prefix(text) => spellings(text).map(Selector::Prefix).into(),
+            other => [other.clone()].into(),
+        };
+        forms.into_iter().collect()
     }
 }
 

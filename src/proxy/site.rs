@@ -97,11 +97,21 @@ impl Site {
         Routed { route, ambiguous }
     }
 
-    /// The key under which a request for `text` (a key's text, or a bare target) is stored.
+    /// The key's text under which a request for `text`, an authority and a target, is stored.
     pub(crate) fn stored_form(&self, text: &str) -> String {
         let (authority, target) = Key::split(text);
         let shaped = shaping::target(target, self.route_of(text).rules());
         [authority, shaped.as_deref().unwrap_or(target)].concat()
+    }
+
+    /// The same for a purge, which may give a bare target that any route could have taken.
+    pub(super) fn stored_forms(&self, text: &str) -> Vec<String> {
+        if !text.starts_with('/') {
+            return vec![self.stored_form(text)];
+        }
+        self.all_routes()
+            .map(|route| shaping::target(text, route.rules()).unwrap_or_else(|| text.into()))
+            .collect()
     }
 
     /// The name of the route for a key's text, and whether its path alone keeps it out of the cache.

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use percent_encoding::percent_decode_str;
+use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 
 /// `host[:port]` in lower case and without the default port; `None` if it is not one.
 pub(crate) fn normalise_authority(authority: &str, secure: bool) -> Option<Cow<'_, str>> {
@@ -25,6 +25,12 @@ pub(crate) fn normalise_authority(authority: &str, secure: bool) -> Option<Cow<'
     };
     let has_capitals = host.bytes().any(|byte| byte.is_ascii_uppercase());
     Some(if has_capitals { Cow::Owned(spelled.to_ascii_lowercase()) } else { spelled })
+}
+
+/// A URL as a person typed it, with spaces and accents escaped as a browser would.
+pub(crate) fn as_clients_send(url: &str) -> Cow<'_, str> {
+    const ESCAPED: &AsciiSet = &CONTROLS.add(b' ');
+    utf8_percent_encode(url, ESCAPED).into()
 }
 
 /// An authority without its port.

@@ -6,16 +6,20 @@
 use std::error::Error;
 
 use plotters::coord::Shift;
+use plotters::element::DashedPathElement;
 use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::advice::{Advice, exact_size};
 use super::{Ratios, Results, Run};
-use crate::text::show_size;
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
 type Drawn = Result<(), Box<dyn Error>>;
 
-const SIZE: (u32, u32) = (1020, 860);
+const WIDTH: u32 = 1020;
+const ROW_HEIGHT: u32 = 20;
+/// The least distance between two labels on the x axis.
+const LABEL_WIDTH: i32 = 64;
 const LEGEND_WIDTH: u32 = 250;
 const INK: RGBColor = RGBColor(0x22, 0x26, 0x2b);
 const FAINT: RGBColor = RGBColor(0xc4, 0xc9, 0xcf);
@@ -36,9 +40,10 @@ fn font(size: u32) -> TextStyle<'static> {
 pub(crate) fn svg(results: &Results, advice: &Advice<'_>) -> Result<String, Box<dyn Error>> {
     let mut svg = String::new();
     {
-        let page = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
+        let panel_height = 130 + ROW_HEIGHT * (results.by_policy().count() as u32 + 1).max(15);
+        let page = SVGBackend::with_string(&mut svg, (WIDTH, 2 * panel_height)).into_drawing_area();
         page.fill(&WHITE)?;
-        let (requests, bytes) = page.split_vertically(SIZE.1 / 2);
+        let (requests, bytes) = page.split_vertically(panel_height);
         let coloured = worth_a_colour(results, advice);
         Panel { results, advice, coloured: &coloured, ratio: |ratios| ratios.hit_ratio }
             .draw(&requests, "Requests served from the cache")?;
@@ -91,7 +96,7 @@ impl Panel<'_> {
 
     fn draw(&self, area: &Area<'_>, title: &str) -> Drawn {
         area.draw_text(title, &font(24), (70, 16))?;
-        let (plot, legend) = area.split_horizontally(SIZE.0 - LEGEND_WIDTH);
+        let (plot, legend) = area.split_horizontally(WIDTH - LEGEND_WIDTH);
         self.draw_lines(&plot)?;
         self.draw_legend(&legend)
     }
@@ -127,16 +132,16 @@ impl Panel<'_> {
             .x_desc("capacity")
             .y_label_formatter(&|percent| format!("{percent:.decimals$}%"))
             .draw()?;
-        let centred = font(17).pos(plotters::style::text_anchor::Pos::new(
-            plotters::style::text_anchor::HPos::Center,
-            plotters::style::text_anchor::VPos::Top,
-        ));
-        for &capacity in capacities.iter().step_by(capacities.len().div_ceil(9)) {
-            let label =
-                Text::new(show_size(capacity).replace(".0 ", " "), (0, 10), centred.clone());
+        let centred = font(17).pos(Pos::new(HPos::Center, VPos::Top));
+        let mut free_from = 0;
+        for &capacity in capacities {
+            let label = Text::new(exact_size(capacity), (0, 10), centred.clone());
             let (across, down) = chart.backend_coord(&(x(capacity), bottom));
             let base = area.get_base_pixel();
-            area.draw(&(EmptyElement::at((across - base.0, down - base.1)) + label))?;
+            if across >= free_from {
+                area.draw(&(EmptyElement::at((across - base.0, down - base.1)) + label))?;
+                free_from = across + LABEL_WIDTH;
+            }
         }
 
         let chosen = x(self.advice.best.capacity);
@@ -184,8 +189,9 @@ impl Panel<'_> {
         let rows = std::iter::once(unlimited)
             .chain(runs.iter().map(|run| (name(run), &run.ratios, self.style(run))));
         area.draw_text(&format!("At {}", exact_size(best.capacity)), &font(18), (0, 50))?;
-        for ((name, ratios, style), y) in rows.zip((76..).step_by(20)) {
-            area.draw(&PathElement::new([(0, y + 6), (20, y + 6)], style))?;
+        for ((name, ratios, style), y) in rows.zip((76..).step_by(ROW_HEIGHT as usize)) {
+            let dash = if name == "unlimited" { 6 } else { 20 };
+            area.draw(&DashedPathElement::new([(0, y + 6), (20, y + 6)], dash, 2, style))?;
             area.draw_text(&format!("{:.1}%", self.percent(ratios)), &font(16), (28, y))?;
             area.draw_text(&name, &font(16), (78, y))?;
         }

@@ -60,6 +60,15 @@ fn decompress<'a>(input: impl Read + 'a) -> io::Result<Box<dyn Read + 'a>> {
         magic if magic == ZSTD || magic.ends_with(&[0x2a, 0x4d, 0x18]) => {
             Box::new(zstd::Decoder::new(input)?)
         }
+        magic
+            if [&b"\xfd7zX"[..], b"BZh", b"PK\x03\x04"]
+                .iter()
+                .any(|other| magic.starts_with(other)) =>
+        {
+            return Err(io::Error::other(
+                "xz, bzip2 and zip are not supported; decompress it into a pipe",
+            ));
+        }
         _ => Box::new(input),
     })
 }

@@ -7,12 +7,15 @@ use std::io::{self, Read};
 use foldhash::quality::FixedState;
 
 use super::input::each_line;
-use super::line::{Format, Request, Skip};
+use super::line::{Format, Request, Skip, is_blank};
 use super::spool::Spool;
 use crate::policy::Millis;
 
 /// What a typical reply weighs in the proxy beyond its body: headers, key and bookkeeping.
 const LOGGED_OVERHEAD: u32 = 700;
+
+/// How many lines decide the format of an input.
+const SAMPLE_LINES: usize = 100;
 
 /// An id with a size. The same id with another size is another object: the content has changed.
 #[derive(Clone, Copy)]
@@ -40,6 +43,8 @@ pub(crate) struct Skipped {
 pub(crate) struct Traffic {
     pub objects: Vec<Object>,
     pub requests: u64,
+    /// Objects whose id had been seen with another size.
+    pub resized: u64,
     pub bytes: u128,
     pub skipped: Vec<Skipped>,
     pub(super) spool: Spool,
@@ -66,39 +71,63 @@ pub(crate) struct Reading {
 impl Reading {
     /// Fails if the input cannot be read, or has text but no line that makes sense.
     pub(crate) fn add(&mut self, name: &str, input: impl Read) -> io::Result<()> {
-        let (mut format, first_skipped) = (Format::default(), self.traffic.skipped.len());
+        let (mut format, mut sample) = (None, Vec::new());
         each_line(input, |number, line| {
-            let object = format.read(line).and_then(|request| {
-                request
-                    .map(|request| {
-                        Ok((self.object(&request, format == Format::Log)?, request.time))
-                    })
-                    .transpose()
-            });
-            match object {
-                Ok(Some((object, time))) => return self.count(object, time),
-                Ok(None) => {}
-                Err(reason) => match self.traffic.skipped[first_skipped..]
-                    .iter_mut()
-                    .find(|known| known.reason == reason)
-                {
-                    Some(known) => known.lines += 1,
-                    None => self.traffic.skipped.push(Skipped {
-                        input: name.into(),
-                        reason,
-                        first_line: number,
-                        lines: 1,
-                    }),
-                },
+            match format {
+                _ if is_blank(line) => {}
+                Some(format) => self.take(name, format, number, line)?,
+                None => sample.push((number, line.to_vec())),
+            }
+            if sample.len() == SAMPLE_LINES {
+                format = self.take_sample(name, &std::mem::take(&mut sample))?;
             }
             Ok(())
         })?;
-        match self.traffic.skipped.get(first_skipped).filter(|_| format == Format::Undecided) {
-            Some(first) => Err(io::Error::other(format!(
-                "line {} and all after it are neither an access log (common, combined or larder's JSON) nor `time id size` rows",
-                first.first_line
-            ))),
-            None => Ok(()),
+        self.take_sample(name, &sample).map(drop)
+    }
+
+    fn take_sample(&mut self, name: &str, sample: &[(u64, Vec<u8>)]) -> io::Result<Option<Format>> {
+        let Some((first, _)) = sample.first() else { return Ok(None) };
+        let lines: Vec<&[u8]> = sample.iter().map(|(_, line)| &line[..]).collect();
+        let format = Format::of(&lines).ok_or_else(|| {
+            io::Error::other(format!(
+                "line {first} and those after it are neither an access log (common, combined or larder's JSON) \
+                 nor `time id size` rows"
+            ))
+        })?;
+        let titled = format.has_title_like_a_row(&lines);
+        if titled {
+            self.skip(name, Skip::NotLikeTheRest, *first);
+        }
+        sample
+            .iter()
+            .skip(titled.into())
+            .try_for_each(|(number, line)| self.take(name, format, *number, line))?;
+        Ok(Some(format))
+    }
+
+    fn take(&mut self, name: &str, format: Format, number: u64, line: &[u8]) -> io::Result<()> {
+        let Some(request) = format.read(line).transpose() else { return Ok(()) };
+        match request
+            .and_then(|request| Ok((self.object(&request, format == Format::Log)?, request.time)))
+        {
+            Ok((object, time)) => return self.count(object, time),
+            Err(reason) => self.skip(name, reason, number),
+        }
+        Ok(())
+    }
+
+    fn skip(&mut self, name: &str, reason: Skip, line: u64) {
+        let mut of_this_input =
+            self.traffic.skipped.iter_mut().rev().take_while(|known| known.input == name);
+        match of_this_input.find(|known| known.reason == reason) {
+            Some(known) => known.lines += 1,
+            None => self.traffic.skipped.push(Skipped {
+                input: name.into(),
+                reason,
+                first_line: line,
+                lines: 1,
+            }),
         }
     }
 
@@ -108,7 +137,7 @@ impl Reading {
 
     fn object(&mut self, request: &Request<'_>, logged: bool) -> Result<u32, Skip> {
         let objects = &mut self.traffic.objects;
-        let id = FixedState::default().hash_one((&request.host, &request.id));
+        let id = FixedState::default().hash_one((&request.host, &request.id, request.incidental));
         let latest = self.latest.get(&id).copied();
         let known = match (latest, request.size) {
             (Some(latest), Some(size)) if objects[latest as usize].size != size => {
@@ -121,6 +150,7 @@ impl Reading {
         match objects.get_mut(object as usize) {
             Some(seen) => seen.reused = true,
             None => {
+                self.traffic.resized += u64::from(latest.is_some());
                 let overhead = if logged { LOGGED_OVERHEAD } else { 0 };
                 objects.push(Object {
                     size: request.size.ok_or(Skip::UnknownObject)?,

@@ -47,10 +47,10 @@ impl Results {
     }
 }
 
-/// Powers of two, up to the last that cannot hold everything.
+/// Powers of two, up to the first that holds everything.
 pub(crate) fn default_capacities(traffic: &Traffic) -> Vec<u64> {
     const SMALLEST: u64 = 4 << 10;
-    let largest = (1 << traffic.total_weight().max(1).ilog2()).max(SMALLEST << 1);
+    let largest = traffic.total_weight().clamp(SMALLEST << 1, 1 << 60).next_power_of_two();
     (0..STEPS).rev().map(|step| largest >> step).filter(|&capacity| capacity >= SMALLEST).collect()
 }
 

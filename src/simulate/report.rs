@@ -69,8 +69,16 @@ pub(crate) fn json(traffic: &Traffic, results: &Results, advice: &Advice<'_>) ->
 pub(crate) fn table(traffic: &Traffic, results: &Results, advice: &Advice<'_>) -> String {
     let (requests, objects, size) =
         (traffic.requests, traffic.objects.len(), show_size(traffic.total_weight()));
+    let resized = match traffic.resized {
+        0 => String::new(),
+        count => format!(
+            "{count} of them are a known URL with another size, taken as changed content and so a miss.\n"
+        ),
+    };
     [
-        format!("{requests} requests for {objects} objects, which together weigh {size}.\n"),
+        format!(
+            "{requests} requests for {objects} objects, which together weigh {size}.\n{resized}"
+        ),
         grid(
             "Requests served from the cache, in percent (* is the best at that capacity)",
             results,
@@ -79,7 +87,7 @@ pub(crate) fn table(traffic: &Traffic, results: &Results, advice: &Advice<'_>) -
         grid("Bytes served from the cache, in percent", results, |ratios| ratios.byte_hit_ratio),
         format!("{}{CAVEAT}\n", if has_dips(results) { DIPS } else { "" }),
         recommendation(results, advice),
-        advice.toml(),
+        if results.unlimited.hit_ratio > 0.0 { advice.toml() } else { String::new() },
     ]
     .join("\n")
 }

@@ -130,10 +130,21 @@ fn settings(policy: &str, capacity: &str) -> String {
     )
 }
 
-fn act(rig: &Rig, world: &World, random: &mut Rng) {
+fn act(rig: &Rig, policy: &str, world: &World, random: &mut Rng) {
     let page = random.usize(..PAGES);
-    match random.u8(..2) {
-        0 => rig.advance(random.u64(..8)),
+    let purge = |json: String| world.change(page, || rig.purge(&json).status() == 200);
+    match random.u8(..16) {
+        0..6 => rig.advance(random.u64(..8)),
+        6 | 7 => purge(format!(r#"{{"url": "http://a.test/page/{page}"}}"#)),
+        8 | 9 => purge(format!(r#"{{"tag": "page-{page}"}}"#)),
+        10 => purge(format!(r#"{{"prefix": "/page/{page}"}}"#)),
+        11 if random.u8(..4) == 0 => purge(r#"{"all": true}"#.into()),
+        11 => drop(rig.purge(&format!(r#"{{"tag": "page-{page}", "soft": true}}"#))),
+        12 => {
+            let kinds = larder::internals::KINDS;
+            rig.reload(&settings(kinds[random.usize(..kinds.len())].name, "300KB"));
+            rig.reload(&settings(policy, "700KB"));
+        }
         _ => {
             world.change(page, || rig.call("POST", &format!("/page/{page}")).send().status() == 200)
         }
@@ -154,7 +165,7 @@ fn every_completed_body_is_one_version_that_its_client_may_see() {
                 let (rig, world, mut random) = (&rig, &world, Rng::with_seed(seed + user));
                 let mut round = move || {
                     if random.u8(..6) == 0 {
-                        act(rig, world, &mut random);
+                        act(rig, kind.name, world, &mut random);
                     }
                     world.visit(rig.address(), user, &mut random)
                 };

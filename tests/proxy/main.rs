@@ -2,19 +2,27 @@
 
 mod rig;
 
+mod admin;
+mod balancing;
 mod chaos;
 mod collapsing;
 mod command;
+mod dashboard;
 mod eviction;
 mod faults;
 mod forwarding;
 mod freshness;
+mod http2;
 mod invalidation;
 mod limits;
 mod observability;
+mod purge;
 mod ranges;
+mod reload;
 mod revalidation;
+mod routes;
 mod simulate;
 mod stale;
 mod storing;
+mod tls;
 mod variants;

@@ -3,6 +3,7 @@
 mod client;
 mod origin;
 mod process;
+pub mod secure;
 mod wire;
 
 use std::net::SocketAddr;
@@ -121,6 +122,16 @@ impl Rig {
     pub fn admin(&self, method: &str, target: &str) -> Call {
         let address = self.server.admin_address().unwrap();
         Call::new(address, method, target).header("host", &address.to_string())
+    }
+
+    pub fn purge(&self, json: &str) -> Response {
+        self.admin("POST", "/api/purge").body(json).send()
+    }
+
+    pub fn reload(&self, settings: &str) -> larder::Reloaded {
+        self.server
+            .reload(Config::parse(&config_text(settings, self.origin.address)).unwrap())
+            .unwrap()
     }
 
     /// The sum of the series called `name` whose labels contain `labels`.

@@ -159,3 +159,31 @@ fn sizes_may_be_written_as_a_spreadsheet_does() {
     let trace = "1;;a;1,024\n2;;a;1.024\n3;;a;1 024\n4;;a;1024.0\n5;;a;1.000\n";
     assert!(lru_csv(&[trace.as_bytes()], "1024").ends_with(",4,0.750000,0.750000\n"));
 }
+
+#[test]
+fn no_title_or_comment_changes_the_result() {
+    let rows: Vec<String> = (0..150).map(|time| format!("{time} {} 100\n", time % 7)).collect();
+    let clean = lru_csv(&[rows.concat().as_bytes()], "1000");
+    for remark in [
+        "# requests with object sizes",
+        "NASA trace, time id size",
+        "Requests by time and object size",
+        "1 July 1995",
+        "5 1 2 3",
+    ] {
+        assert_eq!(
+            lru_csv(&[format!("{remark}\n{}", rows.concat()).as_bytes()], "1000"),
+            clean,
+            "{remark}"
+        );
+    }
+    let interrupted =
+        format!("{}# size by time and id\n{}", rows[..120].concat(), rows[120..].concat());
+    let with_gaps = rows
+        .iter()
+        .enumerate()
+        .map(|(n, row)| row.replace(' ', ",").replace('\n', [",\n", ",x\n"][n % 2]));
+    for form in [interrupted, format!("time,id,size,type\n{}", with_gaps.collect::<String>())] {
+        assert_eq!(lru_csv(&[form.as_bytes()], "1000"), clean);
+    }
+}

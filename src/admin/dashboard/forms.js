@@ -1,0 +1,67 @@
+// Inspecting and purging.
+
+import { call } from "./api.js";
+import { byId, count, duration, element, show, size } from "./display.js";
+
+/** @import {Inspection, Purged, Variant} from "./api.js" */
+
+/** @type {Record<string, string>} */
+const EXAMPLES = { url: "https://example.com/page", prefix: "/images/", tag: "product-17", all: "" };
+
+/** @param {string} id */
+const field = (id) => /** @type {HTMLInputElement} */ (byId(id));
+
+/** @param {string} form @param {string} output @param {() => Promise<Node[]>} act */
+function onSubmit(form, output, act) {
+  byId(form).addEventListener("submit", async (event) => {
+    event.preventDefault();
+    /** @param {Error} error */
+    const complain = (error) => [element("p", "notice bad", error.message)];
+    show(output, ...(await act().catch(complain)));
+  });
+}
+
+/** @param {Variant} variant */
+function describe({ scheme, status, size: bytes, age, ttl, etag, last_modified: modified, tags, vary }) {
+  const facts = {
+    Reply: `${status} over ${scheme}, ${size(bytes)}`,
+    Freshness: `${duration(age)} old, ${ttl > 0 ? "fresh for another" : "stale for"} ${duration(Math.abs(ttl))}`,
+    Variant: Object.entries(vary).map(([name, value]) => (value === null ? `no ${name}` : `${name}: ${value}`)).join("; "),
+    ETag: etag,
+    Modified: modified,
+    Tags: tags.join(" "),
+  };
+  const rows = Object.entries(facts).flatMap(([name, fact]) => (fact ? [element("dt", "", name), element("dd", "", fact)] : []));
+  return element("dl", "", ...rows);
+}
+
+async function inspect() {
+  /** @type {Inspection} */
+  const { url, route, variants, not_stored: refusals } = await call(`object?url=${encodeURIComponent(field("inspect-url").value)}`);
+  const notes = refusals.map(({ reason, advice, with_credentials: known }) =>
+    element("p", "notice", `Not stored${known ? " for a request with credentials" : ""} (${reason}). ${advice}`));
+  if (variants.length + notes.length === 0) {
+    notes.push(element("p", "notice passed", "Nothing is stored. It has not been requested, or has been evicted or purged."));
+  }
+  return [element("p", "quiet", element("code", "", url), ` on route ${route}`), ...notes, ...variants.map(describe)];
+}
+
+async function purge() {
+  const [kind, soft] = [field("purge-kind").value, field("purge-soft").checked];
+  if (kind === "all" && !confirm("Purge everything? Every page will have to come from the origin again.")) return [];
+  /** @type {Purged} */
+  const { purged } = await call("purge", { [kind]: kind === "all" || field("purge-value").value, soft });
+  const objects = `${count(purged)} ${purged === 1 ? "object" : "objects"}`;
+  return [element("p", "notice cached", soft ? `Marked ${objects} as stale.` : `Purged ${objects}.`)];
+}
+
+export function connectForms() {
+  const followKind = () => {
+    const kind = field("purge-kind").value;
+    Object.assign(field("purge-value"), { placeholder: EXAMPLES[kind], disabled: kind === "all" });
+  };
+  byId("purge-kind").addEventListener("change", followKind);
+  followKind();
+  onSubmit("inspect", "inspection", inspect);
+  onSubmit("purge", "purged", purge);
+}

@@ -1,0 +1,138 @@
+//! `GET /api/object`: what is stored for a URL, or why nothing is.
+
+use std::collections::BTreeMap;
+
+use http::StatusCode;
+use http::header::{CACHE_CONTROL, CONTENT_TYPE, ETAG, LAST_MODIFIED};
+use percent_encoding::percent_decode_str;
+use serde::{Deserialize, Serialize};
+
+use super::reply::{self, Reply};
+use crate::cache::{Entry, Key};
+use crate::label::Labelled;
+use crate::proxy::Proxy;
+use crate::rules::url::{Url, as_clients_send};
+use crate::rules::{Credentials, NotStored, Timestamp};
+
+/// A variant's value for a header whose name holds one of these is not shown.
+const SECRET_WORDS: [&str; 8] =
+    ["cookie", "auth", "token", "key", "secret", "session", "pass", "jwt"];
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Inspection {
+    /// As it is stored, after the route's rules.
+    pub url: String,
+    pub route: String,
+    pub variants: Vec<Stored>,
+    /// The latest refusal for anonymous requests, and for those with credentials.
+    pub not_stored: Vec<Refused>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Stored {
+    pub scheme: String,
+    pub status: u16,
+    pub size: u64,
+    pub age: u32,
+    /// Seconds of freshness left; zero or less once stale.
+    pub ttl: i64,
+    pub content_type: Option<String>,
+    pub cache_control: Option<String>,
+    pub etag: Option<String>,
+    pub last_modified: Option<String>,
+    pub tags: Vec<String>,
+    /// The request headers that select it; `None` is a header that was absent.
+    pub vary: BTreeMap<String, Option<String>>,
+    /// Whether it also answers requests with a cookie or authorization.
+    pub answers_credentials: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Refused {
+    pub reason: String,
+    pub advice: String,
+    /// `None` if the configuration rules it out for good.
+    pub seconds_ago: Option<u32>,
+    pub with_credentials: bool,
+}
+
+pub(super) fn respond(proxy: &Proxy, query: &str) -> Reply {
+    let given = query.split('&').find_map(|parameter| parameter.strip_prefix("url="));
+    let Some(text) = given.map(|url| percent_decode_str(url).decode_utf8_lossy()) else {
+        return reply::error(StatusCode::BAD_REQUEST, "give the parameter `url`");
+    };
+    match Url::parse(&as_clients_send(text.trim())) {
+        Some(url) => reply::json(StatusCode::OK, &inspect(proxy, &url)),
+        None => reply::error(
+            StatusCode::BAD_REQUEST,
+            "`url` must be a whole URL, such as http://example.com/page",
+        ),
+    }
+}
+
+fn inspect(proxy: &Proxy, url: &Url) -> Inspection {
+    let (site, now) = (proxy.site.load(), proxy.clock.now());
+    let text = site.stored_form(&format!("{}{}", url.authority, url.target));
+    let (authority, target) = Key::split(&text);
+    let key = Key::new(url.secure, authority, target);
+    let (route, ruled_out) = site.explain(&text);
+
+    let mut entries = proxy.cache.variants(&key);
+    entries.retain(|entry| site.still_uses(&text, entry.head.source));
+    entries.sort_by_key(|entry| std::cmp::Reverse(entry.head.requested));
+    let refused = |reason: NotStored, seconds_ago, with_credentials| Refused {
+        reason: reason.label().into(),
+        advice: reason.advice().into(),
+        seconds_ago,
+        with_credentials,
+    };
+    let noted = [false, true].into_iter().filter_map(|cookie| {
+        let (reason, age) =
+            proxy.cache.notes.latest(&key, Credentials { cookie, authorization: false }, now)?;
+        Some(refused(reason, Some(age), cookie))
+    });
+    Inspection {
+        url: key.to_string(),
+        route: route.into(),
+        variants: entries.iter().map(|entry| describe(entry, now)).collect(),
+        not_stored: ruled_out
+            .map_or_else(|| noted.collect(), |reason| vec![refused(reason, None, false)]),
+    }
+}
+
+fn describe(entry: &Entry, now: Timestamp) -> Stored {
+    let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+    let (headers, freshness) = (entry.head.headers(), entry.freshness());
+    let field = |name| {
+        headers
+            .get_all(name)
+            .iter()
+            .map(|line| text(line.as_bytes()))
+            .reduce(|all, line| all + ", " + &line)
+    };
+    let selectors =
+        entry.head.variant().into_iter().flat_map(|variant| &variant.0).map(|selector| {
+            let secret = SECRET_WORDS.iter().any(|word| selector.name.as_str().contains(word));
+            (
+                selector.name.to_string(),
+                selector
+                    .asked
+                    .as_deref()
+                    .map(|value| if secret { "(hidden)".into() } else { text(value) }),
+            )
+        });
+    Stored {
+        scheme: if entry.head.secure { "https" } else { "http" }.into(),
+        status: entry.head.status.as_u16(),
+        size: entry.content.length().unwrap_or(0),
+        age: freshness.age(now),
+        ttl: freshness.ttl(now),
+        content_type: field(CONTENT_TYPE),
+        cache_control: field(CACHE_CONTROL),
+        etag: field(ETAG),
+        last_modified: field(LAST_MODIFIED),
+        tags: entry.head.tags().map(text).collect(),
+        vary: selectors.collect(),
+        answers_credentials: freshness.stated_lifetime.is_some(),
+    }
+}

@@ -1,0 +1,73 @@
+//! `POST /api/purge`. A request that is not exactly right purges nothing.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use serde::{Deserialize, Deserializer};
+
+use super::reply::{self, Reply};
+use crate::cache::Purge;
+use crate::proxy::Proxy;
+
+const MAX_BODY: usize = 64 << 10;
+const BODY_PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Fields {
+    #[serde(deserialize_with = "given")]
+    url: Option<serde_json::Value>,
+    #[serde(deserialize_with = "given")]
+    prefix: Option<serde_json::Value>,
+    #[serde(deserialize_with = "given")]
+    tag: Option<serde_json::Value>,
+    #[serde(deserialize_with = "given")]
+    all: Option<serde_json::Value>,
+    #[serde(deserialize_with = "given")]
+    soft: Option<serde_json::Value>,
+}
+
+/// A `null` counts as given: it is usually a script's unset variable.
+fn given<'de, D: Deserializer<'de>>(value: D) -> Result<Option<serde_json::Value>, D::Error> {
+    Deserialize::deserialize(value).map(Some)
+}
+
+pub(super) async fn respond(proxy: &Proxy, body: Incoming) -> Reply {
+    let parsed =
+        match tokio::time::timeout(BODY_PATIENCE, Limited::new(body, MAX_BODY).collect()).await {
+            Ok(Ok(body)) => parse(&body.to_bytes()),
+            Ok(Err(_)) => Err("the body is incomplete, or larger than 64 KiB".into()),
+            Err(_) => Err("the body did not arrive in time".into()),
+        };
+    match parsed {
+        Ok(purge) => reply::json(StatusCode::OK, &proxy.purge(purge).await),
+        Err(problem) => reply::error(StatusCode::BAD_REQUEST, &problem),
+    }
+}
+
+fn parse(body: &[u8]) -> Result<Purge, String> {
+    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body).trim_ascii();
+    // serde would also fill a struct from an array.
+    if !body.starts_with(b"{") {
+        return Err(r#"the body must be a JSON object, such as {"tag": "news"}"#.into());
+    }
+    let Fields { url, prefix, tag, all, soft } =
+        serde_json::from_slice(body).map_err(|error| format!("invalid JSON: {error}"))?;
+    let named = |key: &str, value: serde_json::Value, purge: fn(&str) -> Result<Purge, _>| {
+        let text = value.as_str().ok_or_else(|| format!("`{key}` must be a string"))?;
+        purge(text).map_err(|error: crate::cache::PurgeError| format!("`{key}`: {error}"))
+    };
+    let purge = match (url, prefix, tag, all) {
+        (Some(url), None, None, None) => named("url", url, Purge::url)?,
+        (None, Some(prefix), None, None) => named("prefix", prefix, Purge::prefix)?,
+        (None, None, Some(tag), None) => named("tag", tag, Purge::tag)?,
+        (None, None, None, Some(all)) if all == true => Purge::all(),
+        (None, None, None, Some(_)) => return Err("`all` must be true".into()),
+        _ => return Err("give exactly one of `url`, `prefix`, `tag` and `all`".into()),
+    };
+    let soft =
+        soft.map_or(Some(false), |soft| soft.as_bool()).ok_or("`soft` must be true or false")?;
+    Ok(Purge { soft, ..purge })
+}

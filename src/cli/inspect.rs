@@ -1,0 +1,99 @@
+//! `larder inspect`.
+
+use std::time::Duration;
+
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::remote::Remote;
+use super::{Failure, print};
+use crate::admin::{Inspection, Stored};
+use crate::text::show_size;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// The URL as clients request it, such as https://example.com/page
+    url: String,
+    /// Print the admin API's JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+pub(super) fn run(Arguments { url, json, remote }: Arguments) -> Result<(), Failure> {
+    let target = format!("/api/object?url={}", utf8_percent_encode(&url, NON_ALPHANUMERIC));
+    if json {
+        return print(&format!("{:#}\n", remote.call::<serde_json::Value>(&target, None)?));
+    }
+    let Inspection { url, route, variants, not_stored } = remote.call(&target, None)?;
+    let mut lines = vec![format!("{url} (route {route})")];
+    for (index, variant) in variants.iter().enumerate() {
+        lines.extend([
+            String::new(),
+            format!("Stored, variant {} of {}:", index + 1, variants.len()),
+        ]);
+        lines.extend(
+            facts(variant)
+                .into_iter()
+                .filter(|(_, fact)| !fact.is_empty())
+                .map(|(name, fact)| format!("  {name:<15}{fact}")),
+        );
+    }
+    for refused in &not_stored {
+        let whose = if refused.with_credentials { " for a request with credentials" } else { "" };
+        let when = refused
+            .seconds_ago
+            .map(|seconds| format!(", {} ago", span(seconds.into())))
+            .unwrap_or_default();
+        lines.extend([
+            String::new(),
+            format!("Not stored{whose}{when}: {}", refused.reason),
+            format!("  {}", refused.advice),
+        ]);
+    }
+    if variants.is_empty() && not_stored.is_empty() {
+        lines.push("Nothing is stored. It has not been requested under this host, or has been evicted or purged.".into());
+    }
+    // An origin's text must not steer the terminal.
+    print(&lines.iter().map(|line| line.replace(char::is_control, " ") + "\n").collect::<String>())
+}
+
+fn span(seconds: u64) -> String {
+    humantime::format_duration(Duration::from_secs(seconds)).to_string()
+}
+
+fn facts(stored: &Stored) -> Vec<(&'static str, String)> {
+    let selector = |(name, value): (&String, &Option<String>)| {
+        value.as_ref().map_or(format!("no {name}"), |value| format!("{name}: {value}"))
+    };
+    let state = if stored.ttl > 0 { "fresh for another" } else { "stale for" };
+    let text = |value: &Option<String>| value.clone().unwrap_or_default();
+    vec![
+        ("reply", format!("{} over {}", stored.status, stored.scheme)),
+        ("selected by", stored.vary.iter().map(selector).collect::<Vec<_>>().join("; ")),
+        (
+            "size",
+            if stored.size < 1024 {
+                show_size(stored.size)
+            } else {
+                format!("{} ({} bytes)", show_size(stored.size), stored.size)
+            },
+        ),
+        ("age", span(stored.age.into())),
+        ("freshness", format!("{state} {}", span(stored.ttl.unsigned_abs()))),
+        (
+            "answers",
+            if stored.answers_credentials {
+                ""
+            } else {
+                "only requests without cookies or authorization"
+            }
+            .into(),
+        ),
+        ("content-type", text(&stored.content_type)),
+        ("cache-control", text(&stored.cache_control)),
+        ("etag", text(&stored.etag)),
+        ("last-modified", text(&stored.last_modified)),
+        ("tags", stored.tags.join(" ")),
+    ]
+}

@@ -1,0 +1,157 @@
+//! https towards clients and towards origins.
+
+use std::process::Command;
+
+use http::Request;
+
+use crate::rig::secure::{Authority, Client};
+use crate::rig::*;
+
+#[tokio::test]
+async fn each_name_gets_its_certificate_over_either_protocol() {
+    let authority = Authority::new();
+    let rig = Rig::with(&authority.settings(&["a.test", "*.b.test"]), |seen| {
+        fresh(seen.header("x-forwarded-proto").unwrap())
+    });
+    let port = rig.server.tls_addresses()[0];
+    assert_eq!(authority.connect(port, "a.test", false).await.unwrap().get("/").await, "https");
+    assert_eq!(
+        authority.connect(port, "www.b.test", true).await.unwrap().get("https://a.test/").await,
+        "https"
+    );
+    assert!(authority.connect(port, "c.test", true).await.is_err());
+    assert_eq!(
+        (rig.get("/").text().as_str(), rig.origin.count()),
+        ("http", 2),
+        "the scheme is part of the key"
+    );
+}
+
+#[tokio::test]
+async fn a_reload_swaps_certificates_and_keeps_connections() {
+    let (old, new) = (Authority::new(), Authority::new());
+    let rig = Rig::with(&old.settings(&["a.test"]), |_| ok("page"));
+    let port = rig.server.tls_addresses()[0];
+    let mut before = old.connect(port, "a.test", false).await.unwrap();
+    assert_eq!(before.get("/").await, "page");
+    rig.reload(&new.settings(&["a.test"]));
+    assert!(
+        old.connect(port, "a.test", false).await.is_err()
+            && new.connect(port, "a.test", false).await.is_ok()
+    );
+    assert_eq!(before.get("/").await, "page");
+}
+
+#[test]
+fn a_key_that_does_not_fit_its_certificate_is_a_configuration_error() {
+    let authority = Authority::new();
+    let settings = format!(
+        "{}key = '{}'",
+        authority.settings(&["a.test"]),
+        authority.issue("b.test").display()
+    );
+    let error =
+        larder::Config::parse(&config_text(&settings, unused_address())).unwrap_err().to_string();
+    assert!(
+        error.contains("tls.certificate.cert: ") && error.contains("is not a usable key"),
+        "{error}"
+    );
+}
+
+#[test]
+fn plain_requests_can_be_redirected_to_https() {
+    let authority = Authority::new();
+    let rig =
+        Rig::with(&format!("tls.redirect = 443\n{}", authority.settings(&["a.test"])), |_| ok(""));
+    let (get, post) = (rig.get("/a?b"), rig.call("POST", "/").send());
+    assert_eq!(
+        (get.status(), get.header("location"), post.status(), rig.origin.count()),
+        (301, Some("https://a.test/a?b"), 308, 0)
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_https_origin_is_verified_and_gets_its_own_name() {
+    let (authority, stranger) = (Authority::new(), Authority::new());
+    let origin = authority.echoing_origin(false).await;
+    let get = |url: String, trusted: &Authority| {
+        Rig::with(
+            &format!("origin.url = '{url}'\norigin.ca_file = '{}'", trusted.file().display()),
+            |_| ok(""),
+        )
+        .get("/")
+    };
+    assert_eq!(
+        get(format!("https://{origin}"), &authority).header("x-seen"),
+        Some(&*format!("HTTP/1.1 {origin} te=None"))
+    );
+    assert_eq!(get(format!("https://{origin}"), &stranger).detail(), "origin-tls");
+    assert_eq!(
+        get(format!("https://localhost:{}", origin.port()), &authority).detail(),
+        "origin-tls"
+    );
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn grpc_passes_through_to_an_http2_origin_on_one_connection() {
+    let authority = Authority::new();
+    let origin = authority.echoing_origin(true).await;
+    let rig = Rig::with(
+        &format!(
+            "origin.url = 'https://{origin}'\norigin.ca_file = '{}'",
+            authority.file().display()
+        ),
+        |_| ok(""),
+    );
+    let mut client = Client::by_prior_knowledge(rig.address()).await;
+    for _ in 0..3 {
+        let call = Request::post("http://a.test/pkg.Service/Call")
+            .header("te", "trailers")
+            .header("content-type", "application/grpc");
+        let reply = client.send(call, "message").await.unwrap();
+        assert_eq!(reply.headers()["x-seen"], format!("HTTP/2.0 {origin} te=Some(\"trailers\")"));
+        assert_eq!(reply.body().trailers().unwrap()["grpc-status"], "0");
+        assert_eq!(reply.into_body().to_bytes(), "message");
+    }
+    assert_eq!(rig.metric("larder_origin_connections_total", ""), 1);
+}
+
+#[test]
+fn an_origin_can_speak_http2_without_tls() {
+    let inner = Rig::new(|seen| ok(seen.header("via").unwrap()));
+    let outer = Rig::with(
+        &format!("origin.url = '{}'\norigin.protocol = 'http2'", inner.address()),
+        |_| ok(""),
+    );
+    assert!(outer.get("/").text().contains(", 2 larder"));
+}
+
+#[test]
+#[ignore = "needs curl and h2load"]
+fn real_clients_get_hits_over_tls_and_http2() {
+    let authority = Authority::new();
+    let rig = Rig::with(&authority.settings(&["127.0.0.1"]), |_| fresh(pattern(100_000)));
+    let (secure, plain) = (
+        format!("https://{}/", rig.server.tls_addresses()[0]),
+        format!("http://{}/", rig.address()),
+    );
+    let mut curl = Command::new("curl");
+    curl.args([
+        "-sS",
+        "--noproxy",
+        "*",
+        "-o",
+        "/dev/null",
+        "-w",
+        "%{http_version} %{size_download}",
+        &secure,
+        "--cacert",
+    ]);
+    assert_eq!(outcome(curl.arg(authority.file())).1, "2 100000");
+    for url in [secure, plain] {
+        let report =
+            outcome(Command::new("h2load").args(["-n", "400", "-c", "4", "-m", "10", &url])).1;
+        assert!(report.contains("400 succeeded") && report.contains("400 2xx"), "{report}");
+    }
+    assert_eq!(rig.origin.count(), 2);
+}
