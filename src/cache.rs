@@ -23,7 +23,7 @@ use crate::what_if::WhatIf;
 pub(crate) use content::Content;
 pub(crate) use entry::{Draft, Entry, Head, Source};
 pub(crate) use growing::{Filler, Room};
-pub(crate) use key::{Key, hash};
+pub(crate) use key::{Key, hash, stable_hash};
 pub(crate) use notes::Notes;
 use purge::{Matcher, Subject};
 pub use purge::{Purge, PurgeError};

@@ -89,6 +89,11 @@ impl Running {
         let _runtime = self.control.enter();
         // The https ports stay open until a restart, and need their certificates until then.
         config.server.tls = config.server.tls.or_else(|| self.current.load().server.tls.clone());
+        if config.server.listen_tls != self.at_start.server.listen_tls {
+            // It would point at a port that is not open yet.
+            config.site.redirect_to =
+                config.site.redirect_to.and(self.current.load().site.redirect_to);
+        }
         front.options.store(Arc::new(server_options(&config)));
 
         let old = proxy.site.load_full();

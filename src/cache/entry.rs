@@ -55,6 +55,7 @@ pub(crate) struct Head {
     identity: u64,
     extras: Option<Box<Extras>>,
     pub secure: bool,
+    pub context: u64,
     pub source: Source,
     pub status: StatusCode,
     pub has_validator: bool,
@@ -89,6 +90,7 @@ impl Head {
             identity,
             extras: extras.map(Box::new),
             secure: key.is_secure(),
+            context: key.context,
             source: draft.source,
             status: draft.status,
             has_validator: has_validator(headers),
@@ -98,7 +100,7 @@ impl Head {
     }
 
     pub(crate) fn is_for(&self, key: &Key) -> bool {
-        self.secure == key.is_secure()
+        (self.secure, self.context) == (key.is_secure(), key.context)
             && self.packed[..self.key_length as usize] == *key.text().as_bytes()
     }
 

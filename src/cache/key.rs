@@ -4,6 +4,8 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::LazyLock;
 
+use sha2::{Digest, Sha256};
+
 use crate::rules::url::Url;
 
 /// SipHash under a key that differs in each process, because clients choose what is hashed.
@@ -13,18 +15,28 @@ pub(crate) fn hash(value: impl Hash) -> u64 {
     KEYED.hash_one(value)
 }
 
+/// A hash that is the same in every process and release, of parts that hold no line break.
+pub(crate) fn stable_hash<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> u64 {
+    let digest = parts
+        .into_iter()
+        .fold(Sha256::new(), |digest, part| digest.chain_update(part).chain_update(b"\n"));
+    digest.finalize().iter().take(8).fold(0, |number, &byte| number << 8 | u64::from(byte))
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Key {
     text: String,
     secure: bool,
     group: u64,
+    /// What a trusted proxy said about the request; zero for nothing.
+    pub context: u64,
 }
 
 impl Key {
     /// `authority` is normalised; `target` is the path and query exactly as the origin gets them.
     pub(crate) fn new(secure: bool, authority: &str, target: &str) -> Self {
         let text = [authority, target].concat();
-        Self { group: hash(text.as_str()), text, secure }
+        Self { group: hash(text.as_str()), text, secure, context: 0 }
     }
 
     /// Authority and target, as in `a.test/page?q`.
@@ -41,8 +53,13 @@ impl Key {
         self.group
     }
 
-    /// A hash with the scheme.
+    /// A hash of the whole key.
     pub(crate) fn identity(&self) -> u64 {
+        if self.context == 0 { self.url_hash() } else { hash((self.url_hash(), self.context)) }
+    }
+
+    /// A hash with the scheme.
+    pub(crate) fn url_hash(&self) -> u64 {
         if self.secure { self.group.rotate_left(29) } else { self.group }
     }
 

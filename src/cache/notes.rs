@@ -25,8 +25,8 @@ impl Notes {
     /// A URL has two slots, so that private replies to visitors who are logged in do not stop
     /// the others from sharing a fetch.
     fn slot(&self, key: &Key, credentials: Credentials) -> (&AtomicU64, u64) {
-        let index = (key.identity() as usize ^ usize::from(credentials.any())) % SLOTS;
-        (&self.0[index], key.identity() >> 40)
+        let index = (key.url_hash() as usize ^ usize::from(credentials.any())) % SLOTS;
+        (&self.0[index], key.url_hash() >> 40)
     }
 
     pub(crate) fn record(

@@ -36,7 +36,7 @@ pub(crate) fn rules(table: &Table<'_>, base: &RouteRules) -> Result<RouteRules> 
         ignore_query: patterns("ignore_query", &base.ignore_query)?,
         sort_query: table.value("sort_query", flag)?.unwrap_or(base.sort_query),
         key_headers: table
-            .list("key_headers", header_name)?
+            .list("key_headers", key_header)?
             .unwrap_or_else(|| base.key_headers.clone()),
         ignore_client_reloads: table
             .value("ignore_client_reloads", flag)?
@@ -104,6 +104,11 @@ fn route(table: &Table<'_>, number: usize, default: &RouteOptions) -> Result<Rou
 fn name(text: &str) -> Parsed<String> {
     let fits = (1..=64).contains(&text.chars().count()) && !text.contains(char::is_control);
     fits.then(|| text.to_owned()).ok_or_else(|| "expected from 1 to 64 printable characters".into())
+}
+
+fn key_header(text: &str) -> Parsed<http::HeaderName> {
+    let name = Some(header_name(text)?).filter(|name| name != "x-forwarded-for");
+    name.ok_or_else(|| "X-Forwarded-For differs for every client; use bypass instead".into())
 }
 
 fn host_pattern(text: &str) -> Parsed<Pattern> {

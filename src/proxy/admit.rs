@@ -6,11 +6,10 @@ use std::sync::Arc;
 use http::header::{CONNECTION, HOST, MAX_FORWARDS, TE, UPGRADE};
 use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Version};
+use http::{HeaderMap, HeaderValue, Method, Request, Version};
 use http_body::Body;
 use hyper::body::Incoming;
 use hyper::upgrade::OnUpgrade;
-use smallvec::SmallVec;
 
 use super::deliver::Reply;
 use super::forwarding::{self, Via};
@@ -96,8 +95,8 @@ pub(crate) fn admit<'a>(
     let arrival = check(&head, &present, peer, trusted, site, via);
     let route = arrival.as_ref().map_or(site.default_route(), |arrival| arrival.routed.route);
     let ticket = Ticket::open(&head, peer, client, site, route, now);
-    if present.forwarding && !trusted {
-        remove_forwarding_fields(&mut head.headers);
+    if present.forwarding {
+        forwarding::remove_untrusted(&mut head.headers, trusted);
     }
     let admitted = arrival.and_then(|arrival| {
         if head.method == "PURGE" {
@@ -189,13 +188,6 @@ impl Arrival<'_> {
     }
 }
 
-fn remove_forwarding_fields(headers: &mut HeaderMap) {
-    let names = headers.keys().filter(|name| forwarding::is_forwarding_field(name.as_str()));
-    for name in names.cloned().collect::<SmallVec<[HeaderName; 4]>>() {
-        headers.remove(name);
-    }
-}
-
 fn classify(
     mut head: Parts,
     body: Incoming,
@@ -248,11 +240,14 @@ fn classify(
         };
     }
     let shaped = shaping::target(arrival.target.as_str(), rules);
-    let key = Key::new(
+    let mut key = Key::new(
         arrival.secure,
         arrival.authority(),
         shaped.as_deref().unwrap_or(arrival.target.as_str()),
     );
+    if present.forwarding {
+        key.context = forwarding::context(&head.headers);
+    }
     let target = match shaped.filter(|_| reason.is_none()) {
         Some(shaped) => shaped.try_into().map_err(|_| Refusal::BadTarget)?,
         None => arrival.target,

@@ -5,22 +5,12 @@ use std::net::{IpAddr, SocketAddr};
 use http::header::VIA;
 use http::{HeaderMap, HeaderName, HeaderValue, Version};
 
+use crate::cache::stable_hash;
 use crate::rules::list;
 
 static X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 static X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 static X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
-
-/// Origins build links from these, and load balancers often pass them on unchecked. So once they
-/// are kept they are part of the key.
-pub(crate) static KEYED_WHEN_TRUSTED: [HeaderName; 6] = [
-    HeaderName::from_static("x-forwarded-host"),
-    HeaderName::from_static("x-forwarded-port"),
-    HeaderName::from_static("x-forwarded-prefix"),
-    HeaderName::from_static("x-forwarded-proto"),
-    HeaderName::from_static("x-forwarded-scheme"),
-    HeaderName::from_static("x-forwarded-ssl"),
-];
 
 /// Whether a field tells the origin about another proxy's client. Includes spellings with
 /// underscores, which CGI and its heirs read as the same field.
@@ -33,6 +23,41 @@ pub(crate) fn is_forwarding_field(name: &str) -> bool {
             rest,
             "real-ip" | "real_ip" | "original-url" | "original_url" | "rewrite-url" | "rewrite_url"
         )
+}
+
+/// Removes the forwarding fields, or from a trusted proxy only those that no proxy would write.
+pub(crate) fn remove_untrusted(headers: &mut HeaderMap, trusted: bool) {
+    let doomed = |name: &&HeaderName| {
+        is_forwarding_field(name.as_str()) && (!trusted || name.as_str().contains('_'))
+    };
+    for name in headers.keys().filter(doomed).cloned().collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+}
+
+/// A digest of the kept forwarding fields, less the client's address and a plain scheme; zero if
+/// there is nothing else. Origins build links and even pick users from these, and load balancers
+/// often pass them on unchecked, so they are part of the key.
+pub(crate) fn context(headers: &HeaderMap) -> u64 {
+    let is_address = |pair: &&[u8]| [&b"for="[..], b"by="].iter().any(|key| pair.starts_with(key));
+    let mut facts: Vec<(&str, &[u8])> = Vec::new();
+    for (name, line) in headers.iter().filter(|(name, _)| is_forwarding_field(name.as_str())) {
+        match (name.as_str(), line.as_bytes()) {
+            ("x-forwarded-for" | "x-real-ip", _) | ("x-forwarded-proto", b"http" | b"https") => {}
+            ("forwarded", line) => {
+                let pairs = line.split(|byte| b",;".contains(byte)).map(<[u8]>::trim_ascii);
+                facts
+                    .extend(pairs.filter(|pair| !is_address(pair)).map(|pair| ("forwarded", pair)));
+            }
+            fact => facts.push(fact),
+        }
+    }
+    facts.sort_by_key(|&(name, _)| name);
+    if facts.is_empty() {
+        0
+    } else {
+        stable_hash(facts.into_iter().flat_map(|(name, value)| [name.as_bytes(), value]))
+    }
 }
 
 /// Whether a trusted proxy says that its client used https; `None` if it does not say.

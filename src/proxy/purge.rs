@@ -73,11 +73,18 @@ impl Proxy {
         purged
     }
 
-    /// A URL may have been typed with accents that clients escape, and its route may store it
+    /// A URL may have been typed with accents that clients escape, in either letter case, and its route may store it
     /// without some parameters. A bare path may be on any route.
     fn stored_forms(&self, selector: &Selector) -> Vec<Selector> {
         let site = self.site.load();
-        let spellings = |text: &String| [text.clone(), as_clients_send(text).into_owned()];
+        let spellings = |text: &String| {
+            let escaped = as_clients_send(text);
+            [
+                text.clone(),
+                with_escapes(&escaped, str::to_ascii_uppercase),
+                with_escapes(&escaped, str::to_ascii_lowercase),
+            ]
+        };
         let forms: BTreeSet<Selector> = match selector {
             Selector::Url(text) => spellings(text)
                 .iter()
@@ -89,6 +96,15 @@ impl Proxy {
         };
         forms.into_iter().collect()
     }
+}
+
+fn with_escapes(text: &str, case: fn(&str) -> String) -> String {
+    let mut parts = text.split('%');
+    let start = parts.next().unwrap_or_default().to_owned();
+    parts.fold(start, |text, part| {
+        let (digits, rest) = part.split_at_checked(2).unwrap_or(("", part));
+        format!("{text}%{}{rest}", case(digits))
+    })
 }
 
 /// What a PURGE request for `url` asks for, in the dialects that CMS plug-ins send.

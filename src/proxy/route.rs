@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use http::header::EXPIRES;
 use http::{HeaderMap, HeaderName, HeaderValue};
-use sha2::{Digest, Sha256};
 
-use crate::cache::Source;
+use crate::cache::{Source, stable_hash};
 use crate::origin::{HostHeader, Origin, OriginOptions};
 use crate::rules::storable::StorageRules;
 use crate::telemetry::RouteMetrics;
@@ -21,10 +21,21 @@ pub(crate) struct HeaderEdits {
 
 impl HeaderEdits {
     pub(super) fn apply(&self, headers: &mut HeaderMap) {
-        for name in &self.remove {
+        self.apply_unless(headers, |_| false);
+    }
+
+    /// An error or a private reply must not be given a lifetime: no purge reaches a browser.
+    pub(super) fn apply_to_reply(&self, headers: &mut HeaderMap, may_last: bool) {
+        let gives_lifetime =
+            |name: &HeaderName| name == EXPIRES || name.as_str().ends_with("cache-control");
+        self.apply_unless(headers, |name| !may_last && gives_lifetime(name));
+    }
+
+    fn apply_unless(&self, headers: &mut HeaderMap, spared: impl Fn(&HeaderName) -> bool) {
+        for name in self.remove.iter().filter(|name| !spared(name)) {
             headers.remove(name);
         }
-        for (name, value) in &self.set {
+        for (name, value) in self.set.iter().filter(|(name, _)| !spared(name)) {
             headers.insert(name, value.clone());
         }
     }
@@ -102,25 +113,21 @@ impl Route {
 /// Covers whatever makes one URL mean another page. Disk files hold the result, so a change to
 /// this function turns them all into misses.
 fn source(server: &str, route: &RouteOptions) -> Source {
-    let mut digest = Sha256::new();
-    let mut add = |kind: u8, text: &[u8]| {
-        digest.update([kind]);
-        digest.update(text);
-        digest.update(b"\n");
-    };
-    add(b's', server.as_bytes());
-    match &route.origin.host_header {
-        HostHeader::Auto => {}
-        HostHeader::Client => add(b'c', b""),
-        HostHeader::Origin => add(b'o', b""),
-        HostHeader::Fixed(host) => add(b'h', host.as_bytes()),
-    }
     let RouteRules { key_headers, request_edits, .. } = &route.rules;
-    key_headers.iter().for_each(|name| add(b'k', name.as_ref()));
-    request_edits.remove.iter().for_each(|name| add(b'r', name.as_ref()));
-    for (name, value) in &request_edits.set {
-        add(b'n', name.as_ref());
-        add(b'v', value.as_bytes());
-    }
-    Source(digest.finalize().iter().take(8).fold(0, |number, &byte| number << 8 | u64::from(byte)))
+    let mut parts: Vec<&[u8]> = vec![server.as_bytes()];
+    parts.extend(match &route.origin.host_header {
+        HostHeader::Auto => [&b"auto"[..], b""],
+        HostHeader::Client => [&b"client"[..], b""],
+        HostHeader::Origin => [&b"origin"[..], b""],
+        HostHeader::Fixed(host) => [b"host", host.as_bytes()],
+    });
+    parts.extend(key_headers.iter().flat_map(|name| [&b"key"[..], name.as_ref()]));
+    parts.extend(request_edits.remove.iter().flat_map(|name| [&b"remove"[..], name.as_ref()]));
+    parts.extend(
+        request_edits
+            .set
+            .iter()
+            .flat_map(|(name, value)| [&b"set"[..], name.as_ref(), value.as_bytes()]),
+    );
+    Source(stable_hash(parts))
 }

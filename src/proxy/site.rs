@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use super::forwarding::KEYED_WHEN_TRUSTED;
 use super::route::{Route, RouteOptions};
 use super::shaping;
 use crate::cache::{Key, Source};
@@ -60,12 +59,7 @@ impl Site {
             let origin =
                 known.unwrap_or_else(|| Arc::new(Origin::start(&route.origin, server_metrics)));
             origins.push(Arc::clone(&origin));
-            let mut route = route.clone();
-            if !options.trusted_proxies.is_empty() {
-                route.rules.key_headers.extend_from_slice(&KEYED_WHEN_TRUSTED);
-            }
-            let metrics = route_metrics.named(&route.name);
-            Arc::new(Route::new(route, origin, metrics))
+            Arc::new(Route::new(route.clone(), origin, route_metrics.named(&route.name)))
         };
         let (routes, default_route) =
             (options.routes.iter().map(&mut build).collect(), build(&options.default_route));
@@ -104,14 +98,15 @@ impl Site {
         [authority, shaped.as_deref().unwrap_or(target)].concat()
     }
 
-    /// The same for a purge, which may give a bare target that any route could have taken.
+    /// Every form that a purge of `text` must cover. A bare target may be on any route, and earlier
+    /// rules may have stored the URL as it is.
     pub(super) fn stored_forms(&self, text: &str) -> Vec<String> {
-        if !text.starts_with('/') {
-            return vec![self.stored_form(text)];
+        let mut forms = vec![text.to_owned(), self.stored_form(text)];
+        if text.starts_with('/') {
+            forms
+                .extend(self.all_routes().filter_map(|route| shaping::target(text, route.rules())));
         }
-        self.all_routes()
-            .map(|route| shaping::target(text, route.rules()).unwrap_or_else(|| text.into()))
-            .collect()
+        forms
     }
 
     /// The name of the route for a key's text, and whether its path alone keeps it out of the cache.

@@ -14,7 +14,7 @@ use super::outcome::Outcome;
 use super::route::Route;
 use super::site::Site;
 use crate::label::Labelled;
-use crate::rules::Timestamp;
+use crate::rules::{NotStored, Timestamp};
 use crate::server::Peer;
 use crate::stripe::Padded;
 use crate::telemetry::{AccessLog, AccessRecord, Ending, RouteCounters, StatusClass};
@@ -71,7 +71,12 @@ impl Ticket {
         (self.outcome, self.status) = (outcome, Some(status));
         // After those of caches nearer the origin (RFC 9211 §2).
         headers.append(CACHE_STATUS, outcome.cache_status());
-        route.rules().response_edits.apply(&mut headers);
+        let is_personal =
+            matches!(outcome.not_stored(), Some(NotStored::Private | NotStored::NoStore));
+        route
+            .rules()
+            .response_edits
+            .apply_to_reply(&mut headers, status.as_u16() < 400 && !is_personal);
         // hyper's HTTP/2 server would send these bodies.
         if matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED) {
             payload = Payload::default();

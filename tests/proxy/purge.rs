@@ -237,3 +237,11 @@ fn the_command_purges_through_the_admin_port() {
         1
     );
 }
+
+#[test]
+fn a_purge_finds_a_url_in_other_escapes_and_under_earlier_rules() {
+    let rig = Rig::new(|_| fresh(""));
+    rig.get("/caf%c3%a9?b&a");
+    rig.reload("cache.sort_query = true");
+    assert_eq!(rig.purge(r#"{"url": "a.test/café?b&a"}"#).json()["purged"], 1);
+}

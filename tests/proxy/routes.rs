@@ -252,3 +252,37 @@ fn a_trusted_proxys_forwarding_headers_are_kept_and_never_shape_anothers_page() 
     assert_eq!(rig.get_with("/", "x-forwarded-host", "b.test").text(), "http://b.test");
     assert_eq!(rig.get("/").text(), "http://a.test");
 }
+
+#[test]
+fn of_a_trusted_proxys_fields_only_the_clients_address_stays_out_of_the_key() {
+    let rig = Rig::sending_with(
+        "server.trusted_proxies = '127.0.0.1'",
+        &[("cache-control", "max-age=60")],
+    );
+    rig.get("/");
+    for (name, value, shared) in [
+        ("x-forwarded-for", "192.0.2.1", true),
+        ("forwarded", "for=192.0.2.1", true),
+        ("x_forwarded_host", "b.test", true),
+        ("forwarded", "for=192.0.2.1;host=b.test", false),
+        ("x-original-url", "/other", false),
+        ("x-forwarded-user", "ann", false),
+        ("x-forwarded-user", "bob", false),
+    ] {
+        assert_eq!(rig.get_with("/", name, value).is_hit(), shared, "{name}: {value}");
+    }
+    assert_eq!(rig.server.purge(larder::Purge::url("a.test/").unwrap()).objects, 5);
+}
+
+#[test]
+fn a_set_lifetime_is_not_put_on_errors_or_private_replies() {
+    let rig = Rig::with("cache.set_response_headers = { cache-control = 'max-age=999' }", |seen| {
+        match seen.target() {
+            "/private" => ok("").cache_control("private"),
+            target => status(target[1..].parse().unwrap()),
+        }
+    });
+    let lifetimes =
+        ["/200", "/404", "/private"].map(|target| rig.get(target).lines("cache-control").concat());
+    assert_eq!(lifetimes, ["max-age=999", "", "private"]);
+}

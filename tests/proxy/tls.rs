@@ -155,3 +155,10 @@ fn real_clients_get_hits_over_tls_and_http2() {
     }
     assert_eq!(rig.origin.count(), 2);
 }
+
+#[test]
+fn a_reload_does_not_redirect_to_a_port_that_needs_a_restart() {
+    let (authority, rig) = (Authority::new(), Rig::new(|_| ok("")));
+    let reloaded = rig.reload(&format!("tls.redirect = true\n{}", authority.settings(&["a.test"])));
+    assert_eq!((reloaded.restart_required, rig.get("/").status()), (vec!["tls.listen"], 200));
+}
