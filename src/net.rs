@@ -1,5 +1,7 @@
 //! What connections to clients and to origins have in common.
 
+mod tcp;
+
 use std::path::Path;
 use std::sync::Arc;
 
@@ -7,6 +9,8 @@ use rustls::crypto::CryptoProvider;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use tokio::io::{AsyncRead, AsyncWrite};
+
+pub(crate) use tcp::Tcp;
 
 /// A plain, TLS or Unix stream. Boxing it compiles hyper once instead of once for each.
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}

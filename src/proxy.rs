@@ -10,6 +10,7 @@ mod detached;
 mod fetch;
 mod fill;
 mod forwarding;
+mod hit_headers;
 mod lookup;
 mod miss;
 mod outcome;

@@ -1,6 +1,6 @@
 //! A stored reply.
 
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 
 use bytes::Bytes;
 use http::header::{AGE, CONTENT_LENGTH};
@@ -19,6 +19,8 @@ use crate::store::{self, Value};
 /// in every process. An entry answers only while its route still has this source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Source(pub u64);
+
+static SERIALS: AtomicU64 = AtomicU64::new(1);
 
 /// The makings of a [`Head`].
 pub(crate) struct Draft<'a> {
@@ -54,6 +56,8 @@ pub(crate) struct Head {
     group: u64,
     identity: u64,
     extras: Option<Box<Extras>>,
+    /// Differs for every head made in this process.
+    pub serial: u64,
     pub secure: bool,
     pub context: u64,
     pub source: Source,
@@ -89,6 +93,7 @@ impl Head {
             group: key.group(),
             identity,
             extras: extras.map(Box::new),
+            serial: SERIALS.fetch_add(1, Ordering::Relaxed),
             secure: key.is_secure(),
             context: key.context,
             source: draft.source,
@@ -106,6 +111,10 @@ impl Head {
 
     pub(crate) fn key(&self) -> &str {
         str::from_utf8(&self.packed[..self.key_length as usize]).unwrap_or_default()
+    }
+
+    pub(crate) fn packed_length(&self) -> usize {
+        self.packed.len()
     }
 
     pub(crate) fn variant(&self) -> Option<&Variant> {

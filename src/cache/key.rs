@@ -35,7 +35,8 @@ pub(crate) struct Key {
 impl Key {
     /// `authority` is normalised; `target` is the path and query exactly as the origin gets them.
     pub(crate) fn new(secure: bool, authority: &str, target: &str) -> Self {
-        let text = [authority, target].concat();
+        let mut text = String::with_capacity(authority.len() + target.len());
+        text.extend([authority, target]);
         Self { group: hash(text.as_str()), text, secure, context: 0 }
     }
 

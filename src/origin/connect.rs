@@ -15,7 +15,7 @@ use tokio_rustls::TlsConnector;
 use super::connection::Connection;
 use super::failure::Setback;
 use super::{Address, Failure, OriginOptions, Protocol};
-use crate::net::{self, ALPN_HTTP1, ALPN_HTTP2, Stream};
+use crate::net::{self, ALPN_HTTP1, ALPN_HTTP2, Stream, Tcp};
 
 /// The largest reply head: room for a 64 KiB tag header and as much again. It also bounds the
 /// read buffer, and so what a slow client makes us hold of a reply that passes through.
@@ -82,10 +82,7 @@ impl Connector {
             )
             .await
             {
-                Ok(Ok(stream)) => {
-                    stream.set_nodelay(true).map_err(refused)?;
-                    return Ok(Box::new(stream));
-                }
+                Ok(Ok(stream)) => return Ok(Box::new(Tcp::new(stream))),
                 Ok(Err(error)) => refused(error),
                 Err(_) => self.too_slow(),
             };

@@ -105,7 +105,8 @@ impl Server {
                 }
                 pool.idle.pop_back_if(|idle| now - idle.last_used < max_idle_time)?
             };
-            if connection.is_reusable() {
+            // A request that can be repeated finds out for less by trying.
+            if reuse == Reuse::Any || connection.is_reusable() {
                 return Some(connection);
             }
         }

@@ -1,14 +1,15 @@
 //! The last step: a reply from what was found or fetched, cut down to what the client asked for.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{AGE, CONTENT_RANGE};
+use http::header::{AGE, CACHE_STATUS, CONTENT_RANGE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use hyper::ext::ReasonPhrase;
 
 use super::body::Payload;
+use super::hit_headers;
 use super::lookup::{Hit, Miss};
 use super::outcome::{Cause, Forward, Outcome};
 use super::pass::{self, Pass};
@@ -38,29 +39,40 @@ pub(crate) struct Reply {
 
 thread_local! {
     /// The map of the last request that was a hit. hyper parses the next request into the map of
-    /// the last reply, so passing them round means that a hit allocates neither.
-    static SPARE_MAP: Cell<Option<HeaderMap>> = const { Cell::new(None) };
+    /// the last reply, so passing them round saves allocating either.
+    static SPARE_MAP: RefCell<Option<HeaderMap>> = const { RefCell::new(None) };
 }
 
 impl Reply {
-    fn stored(entry: &Entry, body: Reader, outcome: Outcome, now: Timestamp) -> Self {
-        let mut headers = SPARE_MAP.take().unwrap_or_else(|| HeaderMap::with_capacity(12));
-        entry.head.write_headers(&mut headers);
-        headers.insert(AGE, entry.head.freshness.age(now).into());
-        let (status, reason) = (entry.head.status, entry.head.reason().cloned());
-        Self { status, reason, headers, payload: Payload::Stored(body), outcome }
+    /// Adds our `Cache-Status`, after those of caches nearer the origin (RFC 9211 §2).
+    pub(super) fn new(
+        status: StatusCode,
+        reason: Option<ReasonPhrase>,
+        mut headers: HeaderMap,
+        payload: Payload,
+        outcome: Outcome,
+    ) -> Self {
+        headers.append(CACHE_STATUS, outcome.cache_status());
+        Self { status, reason, headers, payload, outcome }
     }
 
-    pub(crate) fn relayed(reply: OriginReply, why: Forward, reason: NotStored) -> Self {
-        let OriginReply { mut head, body, .. } = reply;
-        let outcome = Outcome::Relayed { why, status: head.status, reason };
+    fn stored(Entry { head, .. }: &Entry, body: Reader, outcome: Outcome, now: Timestamp) -> Self {
+        let headers = SPARE_MAP.with_borrow_mut(|spare| {
+            hit_headers::of(head, head.freshness.age(now), outcome, spare)
+        });
         Self {
             status: head.status,
-            reason: head.extensions.remove(),
-            headers: head.headers,
-            payload: body.into(),
+            reason: head.reason().cloned(),
+            headers,
+            payload: Payload::Stored(body),
             outcome,
         }
+    }
+
+    pub(super) fn relayed(reply: OriginReply, why: Forward, reason: NotStored) -> Self {
+        let OriginReply { mut head, body, .. } = reply;
+        let outcome = Outcome::Relayed { why, status: head.status, reason };
+        Self::new(head.status, head.extensions.remove(), head.headers, body.into(), outcome)
     }
 
     /// The range that the client wants of this reply, if it can have one (RFC 9110 §14.2).
@@ -93,10 +105,11 @@ impl Reply {
             }
             None => {
                 // Without the reply's lifetime, lest a cache further on keep the 416 as the page.
-                let age = self.headers.remove(AGE).map(|age| (AGE, age));
+                let kept =
+                    self.headers.iter().filter(|&(name, _)| name == AGE || name == CACHE_STATUS);
+                self.headers = kept.map(|(name, value)| (name.clone(), value.clone())).collect();
                 (self.status, self.payload) =
                     (StatusCode::RANGE_NOT_SATISFIABLE, Payload::default());
-                self.headers = age.into_iter().collect();
                 "*".into()
             }
         };

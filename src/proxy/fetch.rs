@@ -126,7 +126,7 @@ impl Fetch {
         }
         headers.entry(http::header::AGE).or_insert(0.into());
         let outcome = Outcome::Revalidated { why: miss.why(), stored };
-        Reply { status, reason, headers, payload: Payload::Stored(body), outcome }
+        Reply::new(status, reason, headers, Payload::Stored(body), outcome)
     }
 
     fn receive(self, answered: Answered) -> Reply {

@@ -132,13 +132,7 @@ impl Fill {
             }
         };
         let outcome = Outcome::Fetched { why, status: head.status, stored };
-        Reply {
-            status: head.status,
-            reason: head.extensions.remove(),
-            headers: head.headers,
-            payload,
-            outcome,
-        }
+        Reply::new(head.status, head.extensions.remove(), head.headers, payload, outcome)
     }
 }
 

@@ -117,6 +117,6 @@ impl Reply {
             (CACHE_CONTROL, HeaderValue::from_static("no-store")),
         ]);
         let payload = Payload::Bytes(Bytes::from(format!("{status}: {text}\n")));
-        Self { status, reason: None, headers, payload, outcome }
+        Self::new(status, None, headers, payload, outcome)
     }
 }

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::header::{CACHE_STATUS, CONTENT_LENGTH, HOST, REFERER, USER_AGENT};
+use http::header::{CONTENT_LENGTH, HOST, REFERER, USER_AGENT};
 use http::request::Parts;
 use http::{HeaderValue, Method, Response, StatusCode};
 
@@ -69,8 +69,6 @@ impl Ticket {
     pub(crate) fn close(mut self, reply: Reply, route: &Route) -> Response<ReplyBody> {
         let Reply { status, reason, mut headers, mut payload, outcome } = reply;
         (self.outcome, self.status) = (outcome, Some(status));
-        // After those of caches nearer the origin (RFC 9211 §2).
-        headers.append(CACHE_STATUS, outcome.cache_status());
         let is_personal =
             matches!(outcome.not_stored(), Some(NotStored::Private | NotStored::NoStore));
         route

@@ -7,7 +7,7 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_enco
 /// `host[:port]` in lower case and without the default port; `None` if it is not one.
 pub(crate) fn normalise_authority(authority: &str, secure: bool) -> Option<Cow<'_, str>> {
     let host = host_of(authority);
-    let is_name_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte);
+    let is_name_byte = |byte: u8| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'.' | b'-' | b'A'..=b'Z' | b'_' | b'~');
     let valid = match host.strip_prefix('[') {
         Some(rest) => rest.strip_suffix(']')?.parse::<std::net::Ipv6Addr>().is_ok(),
         None => !host.is_empty() && host.len() <= 255 && host.bytes().all(is_name_byte),

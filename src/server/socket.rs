@@ -12,12 +12,13 @@ use tokio::net::TcpStream;
 
 use super::accept::Admission;
 use super::watchdog::Activity;
+use crate::net::Tcp;
 
 /// How an HTTP/2 connection begins (RFC 9113 §3.4). No HTTP/1 request does.
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
 
 pub(crate) struct Socket {
-    stream: TcpStream,
+    stream: Tcp,
     /// Read while finding out the protocol, and yet to be handed on.
     unread: BytesMut,
     activity: Arc<Activity>,
@@ -26,14 +27,13 @@ pub(crate) struct Socket {
 
 impl Socket {
     pub(crate) fn new(stream: TcpStream, activity: Arc<Activity>, admission: Admission) -> Self {
-        stream.set_nodelay(true).ok();
-        Self { stream, unread: BytesMut::new(), activity, _admission: admission }
+        Self { stream: Tcp::new(stream), unread: BytesMut::new(), activity, _admission: admission }
     }
 
     /// Reads just enough to tell whether the client speaks HTTP/2 by prior knowledge.
     pub(crate) async fn starts_http2(&mut self) -> io::Result<bool> {
         // No buffer is spent on a connection that has sent nothing.
-        self.stream.readable().await?;
+        self.stream.0.readable().await?;
         self.unread.reserve(4096);
         while self.unread.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&self.unread) {
             if self.stream.read_buf(&mut self.unread).await? == 0 {
@@ -47,7 +47,7 @@ impl Socket {
 impl Drop for Socket {
     fn drop(&mut self) {
         if self.activity.must_reset() {
-            socket2::SockRef::from(&self.stream).set_linger(Some(Duration::ZERO)).ok();
+            socket2::SockRef::from(&self.stream.0).set_linger(Some(Duration::ZERO)).ok();
         }
     }
 }
