@@ -72,7 +72,9 @@ class Bench(NamedTuple):
         # A run with errors, or one that the wrong side answered, proves nothing.
         answered_rightly = fetched / requests < 0.01 if load.cached else fetched / requests > 0.99
         valid = answered_rightly and not re.search("Non-2xx|Socket errors", report)
-        return Figures(cpu / requests * 1e6, requests / self.seconds, float(p99) * {"us": 1e-3, "ms": 1, "s": 1e3}[unit], valid)
+        return Figures(
+            cpu / requests * 1e6, requests / self.seconds, float(p99) * {"us": 1e-3, "ms": 1, "s": 1e3}[unit], valid
+        )
 
     def report(self, title: str, runs: dict[str, Callable[[], Figures]]) -> None:
         """Interleave the runs, and print each one's medians and the first one's ratio to the best other."""
@@ -84,7 +86,10 @@ class Bench(NamedTuple):
             others = [value for other, value in cpu.items() if other != name]
             notes = f"{cpu[name] / min(others):7.2f} x the best other" if position == 0 and others else ""
             notes += "" if all(figures[name].valid for figures in rounds) else "  INVALID"
-            print(f"{title:13}{name:15}{cpu[name]:7.1f} us CPU/request{rate:9.0f} req/s{p99:7.2f} ms p99{notes}", flush=True)
+            print(
+                f"{title:19}{name:15}{cpu[name]:7.1f} us CPU/request{rate:9.0f} req/s{p99:7.2f} ms p99{notes}",
+                flush=True,
+            )
 
 
 LOADS = {
@@ -136,7 +141,7 @@ def compare(bench: Bench, load: str, peers: list[str]) -> None:
         proxies = {name: stack.enter_context(bench.start(name)) for name in ["larder", *peers]}
         if load == "hit-spread":
             for name, proxy in proxies.items():
-                print(f"{load:13}{name:15}{fill(proxy, '/1k', SPREAD):7.0f} resident bytes per object", flush=True)
+                print(f"{load:19}{name:15}{fill(proxy, '/1k', SPREAD):7.0f} resident bytes per object", flush=True)
         side_by_side(bench, load, LOADS[load], proxies)
 
 

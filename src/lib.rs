@@ -52,8 +52,4 @@ pub use proxy::Purged;
 /// For this crate's own tests, benchmarks and fuzz targets. Any release may change it.
 #[cfg(feature = "internals")]
 #[doc(hidden)]
-pub mod internals {
-    pub use crate::app::start_with_clock;
-    pub use crate::clock::Clock;
-    pub use crate::policy::{Choice, Item, KINDS, Kind, Ledger};
-}
+pub mod internals;
