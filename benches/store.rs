@@ -31,8 +31,8 @@ fn hits(criterion: &mut Criterion) {
         keys.iter().for_each(|&key| moka.insert(key, Arc::new(key)));
 
         let mut group = criterion.benchmark_group(format!("{count}-keys"));
-        group.throughput(Throughput::Elements(1)).sample_size(10);
-        group.warm_up_time(Duration::from_millis(500)).measurement_time(Duration::from_secs(2));
+        group.throughput(Throughput::Elements(1)).sample_size(20);
+        group.warm_up_time(Duration::from_millis(500)).measurement_time(Duration::from_secs(3));
         for threads in [1, 2] {
             group.bench_function(BenchmarkId::new("larder", threads), |bencher| {
                 bencher.iter_custom(|total| timed(threads, total, &keys, &|key| ours.hit(key)));

@@ -131,6 +131,7 @@ impl Drop for Server {
     fn drop(&mut self) {
         self.workers.stop();
         self.control.stop();
+        self.running.vitals.proxy.cache.disk.iter().for_each(|disk| disk.close());
         if let Some(log) = &self.running.vitals.proxy.site.load().access_log {
             log.flush();
         }

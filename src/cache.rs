@@ -1,39 +1,46 @@
-//! HTTP objects in the store: finding the right variant, storing, and purging.
+//! HTTP objects in memory and on disk: finding the right variant, storing, and purging.
 
+mod commit;
 mod content;
+pub(crate) mod disk;
 mod entry;
 mod fields;
+mod filler;
 mod growing;
 mod key;
 mod notes;
 mod purge;
 mod purge_log;
 mod reader;
+mod recall;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use http::HeaderMap;
-use smallvec::SmallVec;
 
 use crate::policy::Choice;
-use crate::rules::{Credentials, NotStored, Timestamp};
+use crate::rules::{Credentials, Timestamp};
 use crate::store::{Found, Store, Usage, Value};
 use crate::what_if::WhatIf;
+pub(crate) use commit::Claim;
+use commit::selected;
 pub(crate) use content::Content;
+use disk::{Disk, DiskError, DiskOptions, DiskUsage, Record};
 pub(crate) use entry::{Draft, Entry, Head, Source};
-pub(crate) use growing::{Filler, Room};
+pub(crate) use filler::{Filler, Room};
 pub(crate) use key::{Key, hash, stable_hash};
 pub(crate) use notes::Notes;
 use purge::{Matcher, Subject};
+pub(crate) use purge::{Mode, PurgeKind, Selector};
 pub use purge::{Purge, PurgeError};
-pub(crate) use purge::{PurgeKind, Selector};
 use purge_log::PurgeLog;
 pub(crate) use purge_log::Stamp;
 pub(crate) use reader::{Damaged, Reader};
 
-/// Variants kept for one URL. A further one displaces the oldest.
-pub(crate) const MAX_VARIANTS: usize = 32;
+/// One in this many hits in memory is reported to the disk's policy, so that the most popular
+/// objects are still there after a restart.
+const DISK_TOUCH_INTERVAL: u8 = 16;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct CacheOptions {
@@ -41,6 +48,7 @@ pub(crate) struct CacheOptions {
     pub max_object_size: u64,
     pub policy: Choice,
     pub what_if: bool,
+    pub disk: Option<DiskOptions>,
 }
 
 impl CacheOptions {
@@ -60,7 +68,7 @@ pub(crate) struct Query<'a> {
 
 impl Query<'_> {
     /// Whether the reply is for this URL and this variant of it.
-    pub(crate) fn selects(&self, head: &Head) -> bool {
+    fn selects(&self, head: &Head) -> bool {
         head.is_for(self.key) && head.variant().is_none_or(|variant| variant.matches(self.headers))
     }
 
@@ -70,54 +78,100 @@ impl Query<'_> {
             && self.sources.contains(&head.source)
             && self.selects(head)
     }
-}
 
-/// What must still hold when a fetched reply is finally stored.
-pub(crate) struct Claim {
-    stamp: Stamp,
-    /// Identities of the stored variants that the reply makes obsolete.
-    supersedes: SmallVec<[u64; 2]>,
-    /// The entry whose body it reuses after a 304. A purge of that one's tags counts too.
-    renews: Option<Arc<Entry>>,
-}
-
-impl Claim {
-    pub(crate) fn supersedes_any(&self) -> bool {
-        !self.supersedes.is_empty()
+    /// RFC 9111 §4.1: of several that fit, one with `Vary` goes first, then the most recent.
+    fn rank(&self, head: &Head) -> Option<(bool, Timestamp)> {
+        self.accepts(head).then(|| (head.variant().is_some(), head.requested))
     }
+}
+
+/// A stored reply, for inspection.
+pub(crate) struct Holding {
+    pub entry: Entry,
+    pub size: u64,
+    pub in_memory: bool,
+    pub on_disk: bool,
+}
+
+/// What a purge did on this node.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Swept {
+    pub objects: u64,
+    pub sequence: u64,
 }
 
 pub(crate) struct Cache {
     store: Store<Entry>,
+    pub disk: Option<Arc<Disk>>,
+    /// A disk is configured, but could not be opened.
+    disk_is_missing: bool,
     max_object_size: AtomicU64,
-    purges: PurgeLog,
+    purges: Arc<PurgeLog>,
     pub notes: Notes,
     pub what_if: WhatIf,
 }
 
 impl Cache {
-    pub(crate) fn new(options: &CacheOptions) -> Self {
-        Self {
+    /// Fails only if the disk's folder is another process's or another version's.
+    pub(crate) fn open(
+        options: &CacheOptions,
+        in_fleet: bool,
+        now: Timestamp,
+    ) -> Result<Self, DiskError> {
+        let open = |disk: &DiskOptions| match Disk::open(disk, in_fleet, now) {
+            Err(DiskError::Unusable(error)) => {
+                tracing::error!(path = %disk.path.display(), %error, "cannot use the disk; caching in memory only until a restart");
+                None
+            }
+            opened => Some(opened),
+        };
+        let disk = options.disk.as_ref().and_then(open).transpose()?;
+        Ok(Self {
             store: Store::new(&options.policy, options.capacity),
+            disk_is_missing: options.disk.is_some() && disk.is_none(),
             max_object_size: options.max_object_size.into(),
-            purges: PurgeLog::new(0),
+            purges: disk
+                .as_ref()
+                .map_or_else(|| Arc::new(PurgeLog::new(0)), |disk| Arc::clone(&disk.purges)),
             notes: Notes::new(),
             what_if: WhatIf::new(options.subject_of_estimates()),
-        }
+            disk,
+        })
     }
 
     pub(crate) fn reconfigure(&self, options: &CacheOptions, now: Timestamp) {
         self.max_object_size.store(options.max_object_size, Ordering::Relaxed);
         self.store.reconfigure(&options.policy, options.capacity, now.millis());
         self.what_if.reconfigure(options.subject_of_estimates());
+        if let (Some(disk), Some(options)) = (&self.disk, &options.disk) {
+            disk.reconfigure(options, now);
+        }
     }
 
     pub(crate) fn usage(&self) -> Usage {
         self.store.usage()
     }
 
+    pub(crate) fn disk_usage(&self) -> Option<DiskUsage> {
+        self.disk
+            .as_ref()
+            .map(|disk| disk.usage())
+            .or_else(|| self.disk_is_missing.then(DiskUsage::default))
+    }
+
+    /// In memory.
     pub(crate) fn max_object_size(&self) -> u64 {
         self.max_object_size.load(Ordering::Relaxed)
+    }
+
+    /// In either tier.
+    pub(crate) fn largest_storable(&self) -> u64 {
+        self.disk.iter().map(|disk| disk.max_object_size()).fold(self.max_object_size(), u64::max)
+    }
+
+    fn fits_in_memory(&self, entry: &Entry) -> bool {
+        !matches!(entry.content, Content::Disk(_))
+            && entry.content.length() <= Some(self.max_object_size())
     }
 
     /// Take this before the lookup that leads to a fetch: see [`PurgeLog`].
@@ -125,98 +179,67 @@ impl Cache {
         self.purges.stamp()
     }
 
-    /// RFC 9111 §4.1: of several that fit, one with `Vary` goes first, then the most recent.
+    /// In memory; `recall` looks on disk.
     pub(crate) fn find(&self, query: &Query<'_>) -> Option<Found<Entry>> {
-        self.store.best(query.key.group(), |entry| {
-            let head = &entry.head;
-            query.accepts(head).then(|| (head.variant().is_some(), head.requested))
-        })
+        self.store.best(query.key.group(), |entry| query.rank(&entry.head))
     }
 
-    /// The latest entry for this URL, whichever variant it is.
+    /// The latest entry in memory for this URL, whichever variant it is.
     pub(crate) fn any_variant(&self, key: &Key) -> Option<Arc<Entry>> {
         let rank = |entry: &Entry| entry.head.is_for(key).then_some(entry.head.requested);
         self.store.best(key.group(), rank).map(|found| found.value)
     }
 
-    /// Every entry for this host and target, under either scheme.
-    pub(crate) fn variants(&self, key: &Key) -> Vec<Arc<Entry>> {
-        self.store.members(key.group()).into_iter().map(|found| found.value).collect()
+    /// Every reply for this host and target, under either scheme and in either tier.
+    pub(crate) fn holdings(&self, key: &Key) -> Vec<Holding> {
+        let holding = |entry: &Entry, size, in_memory: bool| Holding {
+            entry: entry.with_content(Content::default()),
+            size,
+            in_memory,
+            on_disk: self.disk.as_ref().is_some_and(|disk| disk.find_twin(entry).is_some()),
+        };
+        let in_memory = self.store.members(key.group()).into_iter();
+        let mut holdings: Vec<Holding> = in_memory
+            .map(|found| holding(&found.value, found.value.content.length().unwrap_or(0), true))
+            .collect();
+        for found in self.disk.iter().flat_map(|disk| disk.index.members(key.group())) {
+            if holdings.iter().all(|known| known.entry.head.serial != found.value.entry.head.serial)
+            {
+                holdings.push(holding(&found.value.entry, found.value.file.length(), false));
+            }
+        }
+        holdings
     }
 
     pub(crate) fn touch(&self, found: &Found<Entry>, now: Timestamp) {
         self.store.touch(found, now.millis());
         self.what_if.observe(found.value.identity(), || found.value.weight(), true, now.millis());
-    }
-
-    /// Prepares to store the reply to `query`, whose fetch began at `stamp`.
-    pub(crate) fn claim(
-        &self,
-        query: &Query<'_>,
-        stamp: Stamp,
-        renews: Option<Arc<Entry>>,
-    ) -> Claim {
-        Claim {
-            stamp,
-            supersedes: self.selected(query).map(|f| f.value.identity()).collect(),
-            renews,
-        }
-    }
-
-    /// Stores a complete entry, unless a purge or a newer reply got there first.
-    pub(crate) fn commit(
-        &self,
-        entry: &Arc<Entry>,
-        claim: &Claim,
-        now: Timestamp,
-    ) -> Result<(), NotStored> {
-        if claim.supersedes.is_empty() {
-            self.what_if.observe(entry.identity(), || entry.weight(), false, now.millis());
-        }
-        // A purge is logged before it sweeps, and sweeps under this same lock. So either the
-        // check below sees the purge, or the sweep sees the entry.
-        let mut writer = self.store.write();
-        if [Some(entry), claim.renews.as_ref()]
-            .into_iter()
-            .flatten()
-            .any(|e| self.is_purged(&e.head, claim.stamp))
+        if let Some(disk) = self.disk.as_ref().filter(|_| fastrand::u8(..DISK_TOUCH_INTERVAL) == 0)
+            && let Some(twin) = disk.find_twin(&found.value)
         {
-            return Err(NotStored::Purged);
+            disk.index.touch(&twin, now.millis());
         }
-        let mut others = self.store.members(entry.group());
-        let same = others.extract_if(.., |old| old.value.identity() == entry.identity()).next();
-        let obsolete = |old: &Found<Entry>| claim.supersedes.contains(&old.value.identity());
-        let mut displaced = same.iter().chain(others.iter().filter(|old| obsolete(old)));
-        if displaced.any(|old| old.value.head.requested > entry.head.requested) {
-            return Err(NotStored::Superseded);
-        }
-        for old in others.extract_if(.., |old| obsolete(old)) {
-            writer.remove(&old);
-        }
-        if others.len() >= MAX_VARIANTS
-            && let Some(oldest) = others.iter().min_by_key(|old| old.value.head.requested)
-        {
-            writer.remove(oldest);
-        }
-        match same {
-            Some(old) => writer.replace(&old, entry),
-            None if writer.insert(entry, now.millis()) => {}
-            None => return Err(NotStored::NotAdmitted),
-        }
-        Ok(())
     }
 
     /// Drops what `query` selects, because the origin now says something else. It is logged like a
     /// purge, so that a slower fetch of the old reply does not bring that back.
     pub(crate) fn retire(&self, query: &Query<'_>) {
+        fn from<V: Value + AsRef<Entry>>(store: &Store<V>, query: &Query<'_>) {
+            let mut writer = store.write();
+            selected(store, query).iter().for_each(|found| writer.remove(found));
+        }
         let _sweeping = self.purges.begin(Matcher::Group(query.key.group()));
-        let mut writer = self.store.write();
-        self.selected(query).for_each(|found| writer.remove(&found));
+        from(&self.store, query);
+        self.disk.iter().for_each(|disk| from(&disk.index, query));
     }
 
     /// Drops every entry that `obsolete` picks. Takes time in the number stored.
     pub(crate) fn drop_where(&self, obsolete: impl Fn(&str, Source) -> bool) {
-        self.store.sweep(None, |entry| obsolete(entry.head.key(), entry.head.source));
+        let is_obsolete = |head: &Head| obsolete(head.key(), head.source);
+        self.disk
+            .iter()
+            .for_each(|disk| disk.index.sweep(None, |filed| is_obsolete(&filed.entry.head)));
+        self.store.sweep(None, |entry| is_obsolete(&entry.head));
     }
 
     /// Whether a purge since `stamp` covers this reply.
@@ -229,38 +252,36 @@ impl Cache {
         self.purges.covers(stamp, || Subject { group: key.group(), key: key.text(), labels: None })
     }
 
-    /// Moves a long fetch's stamp forward, so that the log need not reach back to its start.
-    pub(crate) fn refresh_claim(&self, claim: &mut Claim, head: &Head) {
-        let present = self.stamp();
-        if !self.is_purged(head, claim.stamp) {
-            claim.stamp = claim.stamp.at_least(present);
-        }
-    }
-
     /// Carries out a purge. Unless it names one URL, this takes time in the number stored.
     pub(crate) fn purge(&self, purge: &Purge, now: Timestamp) -> Swept {
         let matcher = Matcher::new(&purge.selector);
         let sweeping = self.purges.begin(matcher.clone());
-        let mut objects = 0;
-        matcher.sweep(&self.store, Entry::subject, |entry| {
+        let (mut objects, mut counted) = (0, foldhash::HashSet::default());
+        matcher.sweep(&self.store, |entry| {
             objects += 1;
-            if purge.soft {
-                entry.expire(now);
-            }
-            !purge.soft
+            counted.extend(self.disk.is_some().then_some(entry.head.serial));
+            !entry.undergo(purge.mode, now)
         });
+        if let Some(disk) = &self.disk {
+            let count = |entry: &Entry| objects += u64::from(!counted.contains(&entry.head.serial));
+            disk.purge(&matcher, sweeping.sequence, purge.mode, now, count);
+        }
         Swept { objects, sequence: sweeping.sequence }
     }
 
-    fn selected<'a>(&self, query: &'a Query<'_>) -> impl Iterator<Item = Found<Entry>> + 'a {
-        let members = self.store.members(query.key.group());
-        members.into_iter().filter(|found| query.selects(&found.value.head))
+    /// Makes a purge outlive the process, or with `synced` a power cut too. False if it may not.
+    pub(crate) async fn journal(
+        &self,
+        purge: Purge,
+        swept: Swept,
+        time: Timestamp,
+        synced: bool,
+    ) -> bool {
+        match &self.disk {
+            Some(disk) => {
+                disk.journal(Record::Purge { sequence: swept.sequence, time, purge }, synced).await
+            }
+            None => !self.disk_is_missing,
+        }
     }
-}
-
-/// What a purge did on this node.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Swept {
-    pub objects: u64,
-    pub sequence: u64,
 }

@@ -5,6 +5,7 @@ mod error;
 mod origin;
 mod routes;
 mod sections;
+mod storage;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -19,6 +20,7 @@ use std::time::Duration;
 use tracing::level_filters::LevelFilter;
 
 use crate::cache::CacheOptions;
+use crate::cluster::FleetOptions;
 use crate::proxy::SiteOptions;
 use crate::server::{Limits, TlsOptions};
 use crate::telemetry::{AccessTarget, LogFormat};
@@ -37,6 +39,7 @@ pub struct Config {
     pub(crate) server: ServerConfig,
     pub(crate) site: SiteOptions,
     pub(crate) cache: CacheOptions,
+    pub(crate) cluster: Option<FleetOptions>,
     pub(crate) admin: AdminConfig,
     pub(crate) log: LogConfig,
 }

@@ -28,6 +28,7 @@ mod app;
 mod cache;
 mod cli;
 mod clock;
+mod cluster;
 mod config;
 mod label;
 mod net;

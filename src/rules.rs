@@ -17,7 +17,7 @@ mod vary;
 pub(crate) use freshness::{Credentials, Demands, Freshness, Reuse, Trouble};
 pub(crate) use reason::NotStored;
 pub(crate) use time::{Timestamp, digits};
-pub(crate) use vary::Variant;
+pub(crate) use vary::{SelectingField, Variant};
 
 #[cfg(test)]
 fn headers(lines: &[(&'static str, &str)]) -> http::HeaderMap {

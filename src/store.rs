@@ -84,16 +84,23 @@ pub(crate) struct Store<V> {
     hits: HitBuffers,
     books: Mutex<Books<V>>,
     reserved: Arc<AtomicU64>,
+    /// What may be reserved on top of the capacity.
+    headroom: u64,
 }
 
 impl<V: Value> Store<V> {
     pub(crate) fn new(policy: &Choice, capacity: u64) -> Self {
+        Self { headroom: reservation::HEADROOM, ..Self::without_headroom(policy, capacity) }
+    }
+
+    pub(crate) fn without_headroom(policy: &Choice, capacity: u64) -> Self {
         let ledger = Ledger::new(policy, capacity);
         Self {
             index: Index::new(),
             hits: HitBuffers::default(),
             books: Mutex::new(Books { ledger, labels: BTreeSet::new(), evictions: 0 }),
             reserved: Arc::default(),
+            headroom: 0,
         }
     }
 

@@ -14,6 +14,8 @@ use prometheus_client::registry::Registry;
 
 use super::reply::{self, Reply};
 use super::report::{Counts, OriginReport, Report, RouteReport};
+use crate::cache::disk::DiskUsage;
+use crate::cluster::FleetReport;
 use crate::telemetry::Distribution;
 
 pub(crate) fn respond(report: Report, accept: Option<&HeaderValue>) -> Reply {
@@ -123,6 +125,8 @@ impl Collector for Report {
         let mut out = Families(encoder);
         requests(&mut out, self)?;
         cache(&mut out, self)?;
+        self.disk.iter().try_for_each(|usage| disk(&mut out, usage))?;
+        self.cluster.iter().try_for_each(|fleet| cluster(&mut out, fleet))?;
         origins(&mut out, self)?;
         operations(&mut out, self)?;
         process(&mut out, self)
@@ -210,6 +214,63 @@ fn cache(out: &mut Families<'_>, report: &Report) -> fmt::Result {
         "larder_fetches_in_flight",
         "Fetches that other requests can wait for.",
         cache.fetches_in_flight,
+    )
+}
+
+fn disk(out: &mut Families<'_>, disk: &DiskUsage) -> fmt::Result {
+    out.gauge(
+        "larder_disk_up",
+        "Whether the disk and its journal take writes.",
+        u64::from(disk.healthy),
+    )?;
+    out.gauge(
+        "larder_disk_loading",
+        "Whether the index is still being loaded.",
+        u64::from(disk.loading),
+    )?;
+    out.gauge("larder_disk_bytes", "Blocks that the objects on disk take.", disk.bytes)?;
+    out.gauge("larder_disk_capacity_bytes", "The disk's budget.", disk.capacity)?;
+    out.gauge("larder_disk_objects", "Objects on disk.", disk.objects)?;
+    out.gauge(
+        "larder_disk_pending_writes",
+        "Files waiting to be written or deleted.",
+        disk.pending_writes,
+    )?;
+    out.counter("larder_disk_hits", "Objects found on disk after a miss in memory.", disk.hits)?;
+    out.counter("larder_disk_writes", "Objects written.", disk.writes)?;
+    out.counter(
+        "larder_disk_skipped_writes",
+        "Objects left out by a slow or failing disk.",
+        disk.skipped_writes,
+    )?;
+    out.counter(
+        "larder_disk_evictions",
+        "Objects removed from disk to make room.",
+        disk.evictions,
+    )?;
+    out.counter("larder_disk_damaged", "Files dropped as damaged or missing.", disk.damaged)?;
+    out.counter("larder_disk_errors", "Failed writes and deletions.", disk.errors)
+}
+
+fn cluster(out: &mut Families<'_>, fleet: &FleetReport) -> fmt::Result {
+    out.gauge(
+        "larder_cluster_connected",
+        "Whether the stream of purges is being read.",
+        u64::from(fleet.connected),
+    )?;
+    let lag = [(vec![], ConstGauge::new(fleet.lag_seconds))];
+    out.family("larder_cluster_lag_seconds", "Time since this node last had every purge.", lag)?;
+    out.gauge("larder_cluster_unsent_purges", "Purges that Redis has yet to take.", fleet.unsent)?;
+    out.counter("larder_cluster_sent_purges", "Purges handed to Redis.", fleet.sent)?;
+    out.counter(
+        "larder_cluster_received_purges",
+        "Other nodes' purges applied here.",
+        fleet.received,
+    )?;
+    out.counter(
+        "larder_cluster_gaps",
+        "Times that the stream was found trimmed or lost.",
+        fleet.gaps,
     )
 }
 

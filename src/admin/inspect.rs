@@ -8,7 +8,7 @@ use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Serialize};
 
 use super::reply::{self, Reply};
-use crate::cache::{Entry, Key};
+use crate::cache::{Holding, Key};
 use crate::label::Labelled;
 use crate::proxy::Proxy;
 use crate::rules::url::{Url, as_clients_send};
@@ -33,6 +33,8 @@ pub(crate) struct Stored {
     pub scheme: String,
     pub status: u16,
     pub size: u64,
+    pub in_memory: bool,
+    pub on_disk: bool,
     pub age: u32,
     /// Seconds of freshness left; zero or less once stale.
     pub ttl: i64,
@@ -77,9 +79,9 @@ fn inspect(proxy: &Proxy, url: &Url) -> Inspection {
     let key = Key::new(url.secure, authority, target);
     let (route, ruled_out) = site.explain(&text);
 
-    let mut entries = proxy.cache.variants(&key);
-    entries.retain(|entry| site.still_uses(&text, entry.head.source));
-    entries.sort_by_key(|entry| std::cmp::Reverse(entry.head.requested));
+    let mut holdings = proxy.cache.holdings(&key);
+    holdings.retain(|holding| site.still_uses(&text, holding.entry.head.source));
+    holdings.sort_by_key(|holding| std::cmp::Reverse(holding.entry.head.requested));
     let refused = |reason: NotStored, seconds_ago, with_credentials| Refused {
         reason: reason.label().into(),
         advice: reason.advice().into(),
@@ -94,13 +96,13 @@ fn inspect(proxy: &Proxy, url: &Url) -> Inspection {
     Inspection {
         url: key.to_string(),
         route: route.into(),
-        variants: entries.iter().map(|entry| describe(entry, now)).collect(),
+        variants: holdings.into_iter().map(|holding| describe(holding, now)).collect(),
         not_stored: ruled_out
             .map_or_else(|| noted.collect(), |reason| vec![refused(reason, None, false)]),
     }
 }
 
-fn describe(entry: &Entry, now: Timestamp) -> Stored {
+fn describe(Holding { entry, size, in_memory, on_disk }: Holding, now: Timestamp) -> Stored {
     let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
     let (headers, freshness) = (entry.head.headers(), entry.freshness());
     let field = |name| {
@@ -124,7 +126,9 @@ fn describe(entry: &Entry, now: Timestamp) -> Stored {
     Stored {
         scheme: if entry.head.secure { "https" } else { "http" }.into(),
         status: entry.head.status.as_u16(),
-        size: entry.content.length().unwrap_or(0),
+        size,
+        in_memory,
+        on_disk,
         age: freshness.age(now),
         ttl: freshness.ttl(now),
         content_type: field(CONTENT_TYPE),

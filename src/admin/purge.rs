@@ -1,11 +1,13 @@
 //! `POST /api/purge`. A request that is not exactly right purges nothing.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::StatusCode;
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use serde::{Deserialize, Deserializer};
+use serde_json::json;
 
 use super::reply::{self, Reply};
 use crate::cache::Purge;
@@ -34,17 +36,22 @@ fn given<'de, D: Deserializer<'de>>(value: D) -> Result<Option<serde_json::Value
     Deserialize::deserialize(value).map(Some)
 }
 
-pub(super) async fn respond(proxy: &Proxy, body: Incoming) -> Reply {
+pub(super) async fn respond(proxy: &Arc<Proxy>, body: Incoming) -> Reply {
     let parsed =
         match tokio::time::timeout(BODY_PATIENCE, Limited::new(body, MAX_BODY).collect()).await {
             Ok(Ok(body)) => parse(&body.to_bytes()),
             Ok(Err(_)) => Err("the body is incomplete, or larger than 64 KiB".into()),
             Err(_) => Err("the body did not arrive in time".into()),
         };
-    match parsed {
-        Ok(purge) => reply::json(StatusCode::OK, &proxy.purge(purge).await),
-        Err(problem) => reply::error(StatusCode::BAD_REQUEST, &problem),
-    }
+    let purged = match parsed {
+        Ok(purge) => proxy.purge(purge).await,
+        Err(problem) => return reply::error(StatusCode::BAD_REQUEST, &problem),
+    };
+    let Some(error) = purged.shortfall() else {
+        return reply::json(StatusCode::OK, &json!({ "purged": purged.objects }));
+    };
+    let report = json!({ "purged": purged.objects, "durable": purged.durable, "fleet_reached": purged.fleet_reached, "error": error });
+    reply::json(StatusCode::SERVICE_UNAVAILABLE, &report)
 }
 
 fn parse(body: &[u8]) -> Result<Purge, String> {
@@ -69,5 +76,5 @@ fn parse(body: &[u8]) -> Result<Purge, String> {
     };
     let soft =
         soft.map_or(Some(false), |soft| soft.as_bool()).ok_or("`soft` must be true or false")?;
-    Ok(Purge { soft, ..purge })
+    Ok(purge.soft_if(soft))
 }

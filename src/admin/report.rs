@@ -9,6 +9,8 @@ use std::time::SystemTime;
 use serde::Serialize;
 
 use super::process::Process;
+use crate::cache::disk::DiskUsage;
+use crate::cluster::FleetReport;
 use crate::label::{Labelled, labelled};
 use crate::origin::{Failure, ServerMetrics};
 use crate::proxy::Proxy;
@@ -55,6 +57,8 @@ pub(crate) struct Report {
     pub started: f64,
     pub time: f64,
     pub cache: CacheReport,
+    pub disk: Option<DiskUsage>,
+    pub cluster: Option<FleetReport>,
     /// Empty until there is enough data.
     pub what_if: Vec<Estimate>,
     pub routes: Vec<RouteReport>,
@@ -145,6 +149,8 @@ impl Vitals {
             started: seconds(self.started),
             time: seconds(SystemTime::now().into()),
             cache: self.cache_report(),
+            disk: proxy.cache.disk_usage(),
+            cluster: proxy.purger.fleet.as_ref().map(|fleet| fleet.report()),
             what_if: proxy.cache.what_if.estimates(),
             durations: Served::ALL.iter().map(durations).collect(),
             advice: NotStored::ALL

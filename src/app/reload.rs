@@ -118,11 +118,14 @@ impl Running {
 }
 
 fn needing_restart(old: &Config, new: &Config) -> Vec<&'static str> {
+    let disk_path = |config: &Config| config.cache.disk.as_ref().map(|disk| disk.path.clone());
     let changes = [
         ("server.listen", old.server.listen != new.server.listen),
         ("server.threads", old.server.threads != new.server.threads),
         ("tls.listen", old.server.listen_tls != new.server.listen_tls),
         ("admin.listen", old.admin.listen != new.admin.listen),
+        ("disk.path", disk_path(old) != disk_path(new)),
+        ("cluster", old.cluster != new.cluster),
         ("log.format", old.log.format != new.log.format),
         ("log.level", old.log.level != new.log.level),
     ];

@@ -8,7 +8,9 @@ use super::Server;
 use super::reload::{Running, server_options};
 use crate::admin::{self, Admin, Registers, Vitals};
 use crate::cache::Cache;
+use crate::cache::disk::DiskError;
 use crate::clock::Clock;
+use crate::cluster::Fleet;
 use crate::config::{Config, ConfigError};
 use crate::proxy::{Proxy, Purger, Site};
 use crate::server::{Front, Listener, Workers, accept};
@@ -27,6 +29,8 @@ enum Cause {
     Bind { key: &'static str, address: SocketAddr, error: io::Error },
     #[error("log.access: cannot open {target}: {error}")]
     AccessLog { target: String, error: io::Error },
+    #[error("disk.path: cannot use {}: {error}", path.display())]
+    Disk { path: std::path::PathBuf, error: DiskError },
     #[error("cannot start the proxy's threads: {0}")]
     Threads(io::Error),
 }
@@ -51,19 +55,27 @@ pub fn start(config: Config, clock: Clock) -> Result<Server, StartError> {
     let registers = Registers::default();
     let access_log = open_access_log(&config, &registers)?;
 
+    let cache =
+        Cache::open(&config.cache, config.cluster.is_some(), clock.now()).map_err(|error| {
+            let path = config.cache.disk.as_ref().map(|disk| disk.path.clone()).unwrap_or_default();
+            StartError(Cause::Disk { path, error })
+        });
+    let cache = Arc::new(cache?);
+
     let threads = |error| StartError(Cause::Threads(error));
     let workers =
         Arc::new(Workers::start("larder-worker", config.server.threads).map_err(threads)?);
     let control = Arc::new(Workers::start("larder-control", 1).map_err(threads)?);
     let _runtime = control.first().enter();
 
-    let cache = Arc::new(Cache::new(&config.cache));
     let estimated = Arc::clone(&cache);
     tokio::spawn(async move { estimated.what_if.keep_up().await });
     let site =
         Site::new(config.site.clone(), None, access_log, &registers.routes, &registers.servers);
-    let purger = Purger::new(Arc::clone(&cache), clock.clone());
+    let fleet = config.cluster.as_ref().map(Fleet::new);
+    let purger = Purger::new(Arc::clone(&cache), clock.clone(), fleet.clone());
     let proxy = Arc::new(Proxy::new(site, cache, purger, clock));
+    fleet.iter().for_each(|fleet| fleet.join(Arc::clone(&proxy)));
     let front = Arc::new(Front::new(server_options(&config)));
     let vitals = Arc::new(Vitals::new(Arc::clone(&proxy), Arc::clone(&front), registers));
     let running = Arc::new(Running::new(config, Arc::clone(&vitals), control.first().clone()));

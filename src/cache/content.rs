@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::disk::Opened;
 use super::growing::Growing;
 use crate::store::Reservation;
 
@@ -25,8 +26,16 @@ pub(crate) enum Content {
     /// At most about one segment.
     Small(Bytes),
     Large(Arc<Large>),
+    /// Too large for memory, and read from its file. Such an entry is only ever in the disk tier.
+    Disk(Arc<Opened>),
     /// Still arriving. Such an entry is handed to waiting clients, but is never in the store.
     Growing(Arc<Growing>),
+}
+
+impl Default for Content {
+    fn default() -> Self {
+        Self::Small(Bytes::new())
+    }
 }
 
 impl Content {
@@ -52,7 +61,17 @@ impl Content {
         match self {
             Self::Small(bytes) => Some(bytes.len() as u64),
             Self::Large(large) => Some(large.length),
+            Self::Disk(opened) => Some(opened.length()),
             Self::Growing(growing) => growing.declared_length,
+        }
+    }
+
+    /// The body in pieces of one segment, if it is all in memory.
+    pub(super) fn blocks(&self) -> Option<Vec<&[u8]>> {
+        match self {
+            Self::Small(bytes) => Some(bytes.chunks(SEGMENT).collect()),
+            Self::Large(large) => Some(large.segments.iter().map(|segment| &segment[..]).collect()),
+            Self::Disk(_) | Self::Growing(_) => None,
         }
     }
 
@@ -60,7 +79,7 @@ impl Content {
         match self {
             Self::Small(bytes) => weight_of(bytes),
             Self::Large(large) => large.weight,
-            Self::Growing(_) => 0,
+            Self::Disk(_) | Self::Growing(_) => 0,
         }
     }
 

@@ -9,7 +9,7 @@ use hyper::ext::ReasonPhrase;
 
 use super::content::allocated;
 use super::key::hash;
-use super::purge::Subject;
+use super::purge::{Mode, Subject};
 use super::{Content, Key, fields};
 use crate::rules::storable::has_validator;
 use crate::rules::{Freshness, Timestamp, Variant};
@@ -117,6 +117,11 @@ impl Head {
         self.packed.len()
     }
 
+    /// More than its variant and tags take when written out.
+    pub(super) fn extras_length(&self) -> u64 {
+        self.extras.as_ref().map_or(0, |extras| extras.weight())
+    }
+
     pub(crate) fn variant(&self) -> Option<&Variant> {
         self.extras.as_ref().map(|extras| &extras.variant).filter(|variant| !variant.is_empty())
     }
@@ -151,7 +156,7 @@ impl Head {
     }
 
     fn weight(&self) -> u64 {
-        allocated(self.packed.len()) + self.extras.as_ref().map_or(0, |extras| extras.weight())
+        allocated(self.packed.len()) + self.extras_length()
     }
 }
 
@@ -174,29 +179,51 @@ impl Extras {
 pub(crate) struct Entry {
     pub head: Head,
     pub content: Content,
-    /// When a soft purge made it stale; the greatest value if none has.
+    /// When a soft purge made it stale, or one of the two values below.
     expired_at: AtomicI64,
+}
+
+const UNPURGED: i64 = i64::MAX;
+const DISTRUSTED: i64 = i64::MIN;
+
+impl AsRef<Self> for Entry {
+    fn as_ref(&self) -> &Self {
+        self
+    }
 }
 
 impl Entry {
     pub(crate) fn new(head: Head, content: Content) -> Self {
-        Self { head, content, expired_at: i64::MAX.into() }
+        Self { head, content, expired_at: UNPURGED.into() }
+    }
+
+    /// The same reply, for another tier.
+    pub(super) fn with_content(&self, content: Content) -> Self {
+        Self {
+            head: self.head.clone(),
+            content,
+            expired_at: self.expired_at.load(Ordering::Relaxed).into(),
+        }
     }
 
     /// The head's timeline, cut short by any soft purge.
     pub(crate) fn freshness(&self) -> Freshness {
         match self.expired_at.load(Ordering::Relaxed) {
-            i64::MAX => self.head.freshness,
+            UNPURGED => self.head.freshness,
+            DISTRUSTED => self.head.freshness.in_need_of_validation(),
             time => self.head.freshness.expired_at(Timestamp(time)),
         }
     }
 
-    pub(super) fn expire(&self, now: Timestamp) {
-        self.expired_at.fetch_min(now.0, Ordering::Relaxed);
-    }
-
-    pub(super) fn subject(&self) -> Subject<'_> {
-        self.head.subject()
+    /// Applies a purge, and returns whether the entry stays.
+    pub(super) fn undergo(&self, mode: Mode, now: Timestamp) -> bool {
+        let expired_at = match mode {
+            Mode::Remove => return false,
+            Mode::Expire => now.0,
+            Mode::Distrust => DISTRUSTED,
+        };
+        self.expired_at.fetch_min(expired_at, Ordering::Relaxed);
+        true
     }
 }
 

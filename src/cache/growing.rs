@@ -1,6 +1,6 @@
 //! A body that one fetch writes while any number of clients read it, each at its own pace.
 //!
-//! If it outgrows its limit or the budget, it can no longer be stored and becomes a relay: the
+//! Its older part may have moved to disk. If no tier has room for it, it becomes a relay: the
 //! clients already reading continue, and bytes that all of them have had are freed.
 
 use std::collections::VecDeque;
@@ -12,16 +12,11 @@ use parking_lot::Mutex;
 use slab::Slab;
 
 use super::content::SEGMENT;
-use super::{Cache, Content, Damaged};
-use crate::rules::NotStored;
+use super::disk::Opened;
+use super::{Content, Damaged};
 use crate::store::Reservation;
 
-/// How far a relay reads ahead of its fastest client.
-const READ_AHEAD: u64 = 2 * SEGMENT as u64;
-/// How far a relay's slowest client may fall behind, if less than this is reserved.
-const MIN_SPREAD: u64 = 1 << 20;
-
-enum Phase {
+pub(super) enum Phase {
     Filling,
     Relaying,
     /// Whole, and kept as this.
@@ -36,20 +31,22 @@ struct Cursor {
     waker: Option<Waker>,
 }
 
-struct State {
-    phase: Phase,
+pub(super) struct State {
+    pub phase: Phase,
+    /// Holds what comes before `start`, unless every client has read that.
+    pub on_disk: Option<Arc<Opened>>,
     /// The position of the first byte of `segments`.
-    start: u64,
-    segments: VecDeque<Bytes>,
-    tail: Vec<u8>,
+    pub start: u64,
+    pub segments: VecDeque<Bytes>,
+    pub tail: Vec<u8>,
     /// `None` is a client that was cut off for holding up the rest.
     cursors: Slab<Option<Cursor>>,
-    filler: Option<Waker>,
-    reservation: Reservation,
+    pub filler: Option<Waker>,
+    pub reservation: Reservation,
 }
 
 impl State {
-    fn received(&self) -> u64 {
+    pub(super) fn received(&self) -> u64 {
         self.tail_start() + self.tail.len() as u64
     }
 
@@ -57,7 +54,7 @@ impl State {
         self.start + (self.segments.len() * SEGMENT) as u64
     }
 
-    fn positions(&self) -> impl Iterator<Item = u64> {
+    pub(super) fn positions(&self) -> impl Iterator<Item = u64> {
         self.cursors.iter().filter_map(|(_, cursor)| Some(cursor.as_ref()?.position))
     }
 
@@ -74,14 +71,28 @@ impl State {
         })
     }
 
-    fn free_what_all_have_read(&mut self) {
+    pub(super) fn free_what_all_have_read(&mut self) {
         let slowest = self.positions().min().unwrap_or(u64::MAX);
         while self.start + SEGMENT as u64 <= slowest && self.segments.pop_front().is_some() {
             self.start += SEGMENT as u64;
         }
     }
 
-    fn wake_readers(&mut self) {
+    /// Fails the clients that still need the oldest segment.
+    pub(super) fn cut_off_slowest(&mut self) {
+        let oldest_end = self.start + SEGMENT as u64;
+        for (_, cursor) in &mut self.cursors {
+            cursor.take_if(|cursor| cursor.position < oldest_end);
+        }
+    }
+
+    /// The segments in memory, and perhaps the tail, copied to its exact size.
+    pub(super) fn blocks(&self, with_tail: bool) -> Vec<Bytes> {
+        let tail = (with_tail && !self.tail.is_empty()).then(|| Bytes::copy_from_slice(&self.tail));
+        self.segments.iter().cloned().chain(tail).collect()
+    }
+
+    pub(super) fn wake_readers(&mut self) {
         let cursors = self.cursors.iter_mut().filter_map(|(_, cursor)| cursor.as_mut());
         cursors.filter_map(|cursor| cursor.waker.take()).for_each(Waker::wake);
     }
@@ -95,12 +106,50 @@ impl State {
 
 pub(crate) struct Growing {
     pub(super) declared_length: Option<u64>,
-    state: Mutex<State>,
+    pub(super) state: Mutex<State>,
+}
+
+impl Growing {
+    /// `reservation` is an empty one, which takes over the filler's when that ends.
+    pub(super) fn new(declared_length: Option<u64>, reservation: Reservation) -> Self {
+        let (segments, tail, cursors) = Default::default();
+        let state = State {
+            phase: Phase::Filling,
+            on_disk: None,
+            start: 0,
+            segments,
+            tail,
+            cursors,
+            filler: None,
+            reservation,
+        };
+        Self { declared_length, state: Mutex::new(state) }
+    }
+
+    pub(super) fn append(&self, mut data: &[u8]) {
+        let state = &mut *self.state.lock();
+        while let Some(part) = data.split_off(..data.len().min(SEGMENT - state.tail.len()))
+            && !part.is_empty()
+        {
+            if state.tail.is_empty() {
+                let to_come =
+                    self.declared_length.map(|length| length.saturating_sub(state.received()));
+                state.tail.reserve_exact(to_come.unwrap_or(u64::MAX).min(SEGMENT as u64) as usize);
+            }
+            state.tail.extend_from_slice(part);
+            if state.tail.len() == SEGMENT {
+                state.segments.push_back(std::mem::take(&mut state.tail).into());
+            }
+        }
+        state.wake_readers();
+    }
 }
 
 /// What a client finds at its position.
 pub(super) enum Next {
     Chunk(Bytes),
+    /// Read from this file, but not beyond this position.
+    OnDisk(Arc<Opened>, u64),
     /// Read on from the finished body.
     MovedTo(Content),
     End,
@@ -137,6 +186,11 @@ impl Seat {
         cursor.position = position + chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
         let next = match (chunk, &state.phase) {
             (Some(chunk), _) => Poll::Ready(Ok(Next::Chunk(chunk))),
+            (None, _)
+                if let Some(file) = state.on_disk.as_ref().filter(|_| position < state.start) =>
+            {
+                Poll::Ready(Ok(Next::OnDisk(Arc::clone(file), state.start)))
+            }
             (None, Phase::Relayed) => Poll::Ready(Ok(Next::End)),
             (None, Phase::Failed) => Poll::Ready(Err(Damaged)),
             (None, _) => {
@@ -167,155 +221,5 @@ impl Drop for Seat {
         let mut state = self.growing.state.lock();
         state.cursors.remove(self.index);
         state.wake_filler();
-    }
-}
-
-/// Whether a relay should read more from the origin.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Room {
-    Free,
-    /// Every client has enough to read.
-    Full,
-    /// Some client wants more, but another is too far behind.
-    HeldUp,
-    /// No client is left.
-    Deserted,
-}
-
-/// The writing end. Dropping it unfinished fails the body.
-pub(crate) struct Filler {
-    growing: Arc<Growing>,
-    cache: Arc<Cache>,
-    /// Moves into the state when the body stops growing towards the store.
-    reservation: Reservation,
-    refusal: Option<NotStored>,
-}
-
-impl Filler {
-    pub(crate) fn new(cache: &Arc<Cache>, declared_length: Option<u64>) -> Result<Self, NotStored> {
-        let state = State {
-            phase: Phase::Filling,
-            start: 0,
-            segments: VecDeque::new(),
-            tail: Vec::new(),
-            cursors: Slab::new(),
-            filler: None,
-            reservation: cache.store.reservation(),
-        };
-        let growing = Arc::new(Growing { declared_length, state: Mutex::new(state) });
-        let reservation = cache.store.reservation();
-        let mut filler = Self { growing, cache: Arc::clone(cache), reservation, refusal: None };
-        filler.reserve(declared_length.unwrap_or(0))?;
-        Ok(filler)
-    }
-
-    pub(crate) fn content(&self) -> Content {
-        Content::Growing(Arc::clone(&self.growing))
-    }
-
-    /// Why it has become a relay, if it has.
-    pub(crate) fn refusal(&self) -> Option<NotStored> {
-        self.refusal
-    }
-
-    pub(crate) fn has_readers(&self) -> bool {
-        self.growing.state.lock().positions().next().is_some()
-    }
-
-    pub(crate) fn append(&mut self, mut data: &[u8]) {
-        if self.refusal.is_none() && self.growing.declared_length.is_none() {
-            let length = self.growing.state.lock().received() + data.len() as u64;
-            self.refusal = self.reserve(length).err();
-        }
-        let state = &mut *self.growing.state.lock();
-        if self.refusal.is_some() {
-            state.phase = Phase::Relaying;
-        }
-        while let Some(part) = data.split_off(..data.len().min(SEGMENT - state.tail.len()))
-            && !part.is_empty()
-        {
-            if state.tail.is_empty() {
-                let to_come =
-                    self.growing.declared_length.map(|l| l.saturating_sub(state.received()));
-                state.tail.reserve_exact(to_come.unwrap_or(u64::MAX).min(SEGMENT as u64) as usize);
-            }
-            state.tail.extend_from_slice(part);
-            if state.tail.len() == SEGMENT {
-                state.segments.push_back(std::mem::take(&mut state.tail).into());
-            }
-        }
-        state.wake_readers();
-    }
-
-    /// For a relay: resolves once the room is other than `known`.
-    pub(crate) fn poll_room(&mut self, known: Option<Room>, cx: &Context<'_>) -> Poll<Room> {
-        let mut state = self.growing.state.lock();
-        state.free_what_all_have_read();
-        let kept = state.received() - state.start;
-        if state.positions().count() <= 1 {
-            self.reservation.set(kept.min(self.reservation.bytes()));
-        }
-        let room = match state.positions().max() {
-            None => Room::Deserted,
-            Some(fastest) if state.received().saturating_sub(fastest) > READ_AHEAD => Room::Full,
-            Some(_) if kept > self.reservation.bytes().max(MIN_SPREAD) => Room::HeldUp,
-            Some(_) => Room::Free,
-        };
-        if Some(room) != known {
-            return Poll::Ready(room);
-        }
-        state.filler = Some(cx.waker().clone());
-        Poll::Pending
-    }
-
-    /// Fails the clients that still need the oldest segment.
-    pub(crate) fn cut_off_slowest(&self) {
-        let mut state = self.growing.state.lock();
-        let oldest_end = state.start + SEGMENT as u64;
-        for (_, cursor) in &mut state.cursors {
-            cursor.take_if(|cursor| cursor.position < oldest_end);
-        }
-    }
-
-    /// Takes the whole body for storing. Clients see its end only after `publish`, so that
-    /// whoever has had the last byte finds the reply stored.
-    pub(crate) fn seal(&mut self) -> Result<Content, NotStored> {
-        self.refusal.map_or(Ok(()), Err)?;
-        let state = self.growing.state.lock();
-        let tail = (!state.tail.is_empty()).then(|| Bytes::copy_from_slice(&state.tail));
-        let segments = state.segments.iter().cloned().chain(tail).collect();
-        let reservation = std::mem::replace(&mut self.reservation, self.cache.store.reservation());
-        Ok(Content::from_segments(segments, reservation))
-    }
-
-    /// Ends the body as whole. `sealed` is what `seal` gave, if anything.
-    pub(crate) fn publish(self, sealed: Option<Content>) {
-        let mut state = self.growing.state.lock();
-        if sealed.is_some() {
-            (state.segments, state.tail) = Default::default();
-        }
-        state.phase = sealed.map_or(Phase::Relayed, Phase::Complete);
-    }
-
-    fn reserve(&mut self, length: u64) -> Result<(), NotStored> {
-        if length > self.cache.max_object_size() {
-            return Err(NotStored::TooLarge);
-        }
-        let bytes = self.growing.declared_length.unwrap_or(length.next_multiple_of(SEGMENT as u64));
-        let covered = bytes <= self.reservation.bytes()
-            || self.cache.store.reserve(&mut self.reservation, bytes);
-        if covered { Ok(()) } else { Err(NotStored::NoRoom) }
-    }
-}
-
-impl Drop for Filler {
-    fn drop(&mut self) {
-        let mut state = self.growing.state.lock();
-        if matches!(state.phase, Phase::Filling | Phase::Relaying) {
-            state.phase = Phase::Failed;
-        }
-        // What is left stays on the budget until the last client has gone.
-        std::mem::swap(&mut state.reservation, &mut self.reservation);
-        state.wake_readers();
     }
 }

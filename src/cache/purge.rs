@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Key;
 use super::key::hash;
+use super::{Entry, Key};
 use crate::label::labelled;
 use crate::rules::url::Url;
 use crate::store::{Store, Value};
@@ -23,13 +23,24 @@ pub(crate) enum Selector {
     All,
 }
 
+/// What a purge does to the replies that it covers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Mode {
+    Remove,
+    /// A soft purge.
+    Expire,
+    /// Purges may have been missed: nothing is served, even stale, until it is revalidated.
+    Distrust,
+}
+
 /// A request to remove stored replies, or to make them stale.
 ///
 /// A URL or prefix covers both schemes, and every host if it is only a path.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Purge {
     pub(crate) selector: Selector,
-    pub(crate) soft: bool,
+    pub(crate) mode: Mode,
 }
 
 /// A purge that names nothing that could be stored.
@@ -61,11 +72,15 @@ impl Purge {
     /// Makes the replies stale instead of removing them.
     #[must_use]
     pub fn soft(self) -> Self {
-        Self { soft: true, ..self }
+        Self { mode: Mode::Expire, ..self }
     }
 
     pub(crate) fn of(selector: Selector) -> Self {
-        Self { selector, soft: false }
+        Self { selector, mode: Mode::Remove }
+    }
+
+    pub(crate) fn soft_if(self, soft: bool) -> Self {
+        if soft { self.soft() } else { self }
     }
 }
 
@@ -158,10 +173,9 @@ impl Matcher {
     }
 
     /// Shows each covered value to `remove`, by the quickest route that the store has.
-    pub(crate) fn sweep<V: Value>(
+    pub(crate) fn sweep<V: Value + AsRef<Entry>>(
         &self,
         store: &Store<V>,
-        subject: impl Fn(&V) -> Subject<'_>,
         mut remove: impl FnMut(&Arc<V>) -> bool,
     ) {
         match *self {
@@ -174,7 +188,9 @@ impl Matcher {
                     .for_each(|found| writer.remove(found));
             }
             Self::Label(label) => store.sweep(Some(label), remove),
-            _ => store.sweep(None, |value| self.covers(&subject(value)) && remove(value)),
+            _ => store.sweep(None, |value| {
+                self.covers(&(**value).as_ref().head.subject()) && remove(value)
+            }),
         }
     }
 }

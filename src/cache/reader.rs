@@ -9,6 +9,7 @@ use bytes::{Buf, Bytes};
 
 use super::Content;
 use super::content::Large;
+use super::disk::{BlockReader, Opened};
 use super::growing::{Next, Seat};
 
 /// The rest of the body cannot be had. The client's connection must end visibly short.
@@ -20,6 +21,7 @@ enum Supply {
     Small(Bytes),
     Large(Arc<Large>),
     Growing(Seat),
+    Disk(Arc<Opened>),
 }
 
 impl Supply {
@@ -27,6 +29,7 @@ impl Supply {
         match content {
             Content::Small(bytes) => Some(Self::Small(bytes.clone())),
             Content::Large(large) => Some(Self::Large(Arc::clone(large))),
+            Content::Disk(opened) => Some(Self::Disk(Arc::clone(opened))),
             Content::Growing(growing) => Seat::take(growing).map(Self::Growing),
         }
     }
@@ -36,12 +39,19 @@ pub(crate) struct Reader {
     supply: Supply,
     position: u64,
     end: Option<u64>,
+    /// Made when a file is first read.
+    blocks: Option<Box<BlockReader>>,
 }
 
 impl Reader {
     /// `None` if a growing body can no longer be read from its start.
     pub(crate) fn open(content: &Content) -> Option<Self> {
-        Some(Self { supply: Supply::of(content)?, position: 0, end: content.length() })
+        Some(Self {
+            supply: Supply::of(content)?,
+            position: 0,
+            end: content.length(),
+            blocks: None,
+        })
     }
 
     pub(crate) fn remaining(&self) -> Option<u64> {
@@ -75,14 +85,26 @@ impl Reader {
         if self.remaining() == Some(0) {
             return Poll::Ready(Ok(None));
         }
+        let (position, end) = (self.position, self.end.unwrap_or(u64::MAX));
         let mut chunk = match &mut self.supply {
             Supply::Small(bytes) => {
                 bytes.advance(bytes.len().min(self.position as usize));
                 std::mem::take(bytes)
             }
             Supply::Large(large) => large.chunk_at(self.position).ok_or(Damaged)?,
+            Supply::Disk(opened) => {
+                ready!(self.blocks.get_or_insert_default().poll_at(opened, position, end, cx))?
+            }
             Supply::Growing(seat) => match ready!(seat.poll_at(self.position, cx))? {
                 Next::Chunk(chunk) => chunk,
+                Next::OnDisk(opened, written) => {
+                    ready!(self.blocks.get_or_insert_default().poll_at(
+                        &opened,
+                        position,
+                        end.min(written),
+                        cx
+                    ))?
+                }
                 Next::End if self.end.is_none() => return Poll::Ready(Ok(None)),
                 Next::End => return Poll::Ready(Err(Damaged)),
                 Next::MovedTo(content) => {

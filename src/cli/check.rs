@@ -27,6 +27,16 @@ pub(crate) fn run(arguments: Arguments) -> Result<(), Failure> {
         ("admin", joined(config.admin.listen.as_slice())),
         ("origin", joined(&config.site.default_route.origin.servers)),
         ("cache", format!("{}, {}", show_size(config.cache.capacity), config.cache.policy)),
+        (
+            "disk",
+            config
+                .cache
+                .disk
+                .iter()
+                .map(|disk| format!("{}, {}", show_size(disk.capacity), disk.path.display()))
+                .collect(),
+        ),
+        ("cluster", config.cluster.iter().map(|cluster| cluster.redis.to_string()).collect()),
         ("routes", joined(&config.site.routes.iter().map(|route| &route.name).collect::<Vec<_>>())),
     ];
     let summary = lines

@@ -79,6 +79,15 @@ fn facts(stored: &Stored) -> Vec<(&'static str, String)> {
                 format!("{} ({} bytes)", show_size(stored.size), stored.size)
             },
         ),
+        (
+            "held",
+            match (stored.in_memory, stored.on_disk) {
+                (true, true) => "in memory and on disk",
+                (true, false) => "in memory",
+                (false, _) => "on disk",
+            }
+            .into(),
+        ),
         ("age", span(stored.age.into())),
         ("freshness", format!("{state} {}", span(stored.ttl.unsigned_abs()))),
         (

@@ -4,7 +4,6 @@ use serde_json::json;
 
 use super::remote::Remote;
 use super::{Failure, print};
-use crate::proxy::Purged;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -34,6 +33,11 @@ struct What {
     all: bool,
 }
 
+#[derive(serde::Deserialize)]
+struct Answer {
+    purged: u64,
+}
+
 pub(super) fn run(Arguments { what, soft, remote }: Arguments) -> Result<(), Failure> {
     let body = match what {
         What { url: Some(url), .. } => json!({ "url": url, "soft": soft }),
@@ -41,7 +45,7 @@ pub(super) fn run(Arguments { what, soft, remote }: Arguments) -> Result<(), Fai
         What { tag: Some(tag), .. } => json!({ "tag": tag, "soft": soft }),
         What { all, .. } => json!({ "all": all, "soft": soft }),
     };
-    let Purged { objects, .. } = remote.call("/api/purge", Some(body))?;
+    let Answer { purged: objects } = remote.call("/api/purge", Some(body))?;
     let objects = if objects == 1 { "1 object".into() } else { format!("{objects} objects") };
     print(&if soft {
         format!("marked {objects} as stale\n")

@@ -12,6 +12,7 @@ use crate::config::{Config, Override, Source};
 use crate::telemetry::start_diagnostics;
 use crate::text::show_size;
 
+const REDIS_VARIABLE: &str = "LARDER_CLUSTER_REDIS";
 const TOKEN_VARIABLE: &str = "LARDER_ADMIN_TOKEN";
 
 #[derive(clap::Args)]
@@ -53,7 +54,7 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    /// The token has a variable but no flag, because anyone can read a command line.
+    /// Secrets have a variable but no flag, because anyone can read a command line.
     pub(crate) fn over(self, file: Option<PathBuf>) -> Source {
         let given = [
             ("origin.url", "--origin (LARDER_ORIGIN)", self.origin),
@@ -64,6 +65,7 @@ impl Settings {
                 Vec::from_iter(self.admin_listen),
             ),
             ("admin.token", TOKEN_VARIABLE, Vec::from_iter(std::env::var(TOKEN_VARIABLE).ok())),
+            ("cluster.redis", REDIS_VARIABLE, Vec::from_iter(std::env::var(REDIS_VARIABLE).ok())),
             ("cache.capacity", "--capacity (LARDER_CAPACITY)", Vec::from_iter(self.capacity)),
             ("cache.policy", "--policy (LARDER_POLICY)", Vec::from_iter(self.policy)),
             ("log.access", "--access-log (LARDER_ACCESS_LOG)", Vec::from_iter(self.access_log)),

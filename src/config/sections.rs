@@ -6,14 +6,11 @@ use std::time::Duration;
 use tracing::level_filters::LevelFilter;
 
 use super::table::{Document, Parsed, Result, Table};
-use super::values::{address_range, count, flag, listen_address, policy_kind, size, timeout, word};
-use super::{AdminConfig, Config, LogConfig, ServerConfig, Source, origin, routes};
-use crate::cache::CacheOptions;
-use crate::policy::{Choice, KINDS};
+use super::values::{address_range, count, flag, listen_address, size, timeout, word};
+use super::{AdminConfig, Config, LogConfig, ServerConfig, Source, origin, routes, storage};
 use crate::proxy::{RouteOptions, RouteRules, SiteOptions};
 use crate::server::{Identity, Limits, TlsOptions};
 use crate::telemetry::{AccessTarget, LogFormat};
-use crate::text::show_size;
 
 const fn secs(seconds: u64) -> Duration {
     Duration::from_secs(seconds)
@@ -48,7 +45,12 @@ pub(crate) fn read(document: &Document<'_>, source: &Source) -> Result<Config> {
         collapse_timeout: cache_table.value("collapse_timeout", timeout)?.unwrap_or(secs(15)),
         redirect_to: redirect_port(&tls_table, &server)?,
     };
-    let (cache, admin, log) = (cache(&cache_table)?, admin(&admin_table)?, log(&log_table)?);
+    let (cache, admin, log) = (
+        storage::cache(&cache_table, &root.section("disk")?)?,
+        admin(&admin_table)?,
+        log(&log_table)?,
+    );
+    let cluster = storage::cluster(&root.section("cluster")?)?;
     [&root, &server_table, &tls_table, &cache_table, &admin_table, &log_table]
         .into_iter()
         .try_for_each(Table::finish)?;
@@ -69,7 +71,7 @@ pub(crate) fn read(document: &Document<'_>, source: &Source) -> Result<Config> {
         (&tls_table, &server.listen_tls),
         (&admin_table, admin.listen.as_slice()),
     ])?;
-    Ok(Config { source: source.clone(), server, site, cache, admin, log })
+    Ok(Config { source: source.clone(), server, site, cache, cluster, admin, log })
 }
 
 fn server(table: &Table<'_>, tls_table: &Table<'_>) -> Result<ServerConfig> {
@@ -124,36 +126,6 @@ fn redirect_port(table: &Table<'_>, server: &ServerConfig) -> Result<Option<u16>
         _ => Ok(flag(text)?.then(|| server.listen_tls.first().map_or(443, SocketAddr::port))),
     };
     Ok(table.value("redirect", port)?.flatten())
-}
-
-fn cache(table: &Table<'_>) -> Result<CacheOptions> {
-    let capacity = table.value("capacity", size(1 << 10..=u64::MAX))?.unwrap_or(256 << 20);
-    let max_object_size =
-        table.value("max_object_size", size(1..=u64::MAX))?.unwrap_or(capacity / 8);
-    if max_object_size > capacity {
-        return Err(table.error(
-            "max_object_size",
-            &format!("expected at most the capacity, {}", show_size(capacity)),
-        ));
-    }
-    let mut policy = table.value("policy", policy_kind)?.map_or_else(Choice::default, Choice::new);
-    for kind in KINDS.iter().filter(|kind| !kind.parameters.is_empty()) {
-        let tuning = table.section(kind.name)?;
-        for (index, parameter) in kind.parameters.iter().enumerate() {
-            if let Some(value) = tuning.value(parameter.name, |text| parameter.parse(text))?
-                && kind.name == policy.kind.name
-            {
-                policy.values[index] = value;
-            }
-        }
-        tuning.finish()?;
-    }
-    Ok(CacheOptions {
-        capacity,
-        max_object_size,
-        policy,
-        what_if: table.value("what_if", flag)?.unwrap_or(true),
-    })
 }
 
 pub(crate) fn admin(table: &Table<'_>) -> Result<AdminConfig> {

@@ -76,10 +76,13 @@ impl Policy for Gdsf {
     }
 
     fn touch(&mut self, handle: Handle, _: Millis) {
-        let (item, uses) = self.heap.state(handle);
-        *uses = (*uses + 1).min(MAX_USES);
-        let (item, uses) = (*item, *uses);
-        self.heap.rescore(handle, self.value(item, uses));
+        let (item, before) = *self.heap.state(handle);
+        let uses = (before + 1).min(MAX_USES);
+        // A popular object's value changes only when the floor has.
+        if uses > before || self.value(item, uses) > self.heap.score(handle) {
+            self.heap.state(handle).1 = uses;
+            self.heap.rescore(handle, self.value(item, uses));
+        }
     }
 
     fn reweigh(&mut self, handle: Handle, weight: u64) {

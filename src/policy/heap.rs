@@ -31,6 +31,10 @@ impl<T: Default> Heap<T> {
         &mut self.nodes[handle.index()].1
     }
 
+    pub(crate) fn score(&self, handle: Handle) -> f64 {
+        self.ranked[self.position(handle)].0.0
+    }
+
     /// Shows `enough` the states of those that score at most `limit`, until it returns true.
     pub(crate) fn any_up_to(&self, limit: f64, mut enough: impl FnMut(&T) -> bool) -> bool {
         !self.ranked.is_empty() && self.any_below(0, limit, &mut enough)

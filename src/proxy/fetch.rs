@@ -145,7 +145,7 @@ impl Fetch {
         if expected == Some(NotStored::TooLarge) && answered.reply.body.length().is_none() {
             let mut reply = Reply::relayed(answered.reply, miss.why(), NotStored::TooLarge);
             reply.payload.when_relayed(move |length| {
-                if length <= trip.proxy.cache.max_object_size() {
+                if length <= trip.proxy.cache.largest_storable() {
                     trip.clear_note();
                 }
             });

@@ -99,7 +99,7 @@ impl Fill {
         {
             return Ok(Self { head, content: Content::copy_of(whole), growing: None });
         }
-        let filler = Filler::new(cache, reply.body.length())?;
+        let filler = Filler::new(cache, &trip.visit.key, reply.body.length())?;
         let content = filler.content();
         let reader = Reader::open(&content).ok_or(NotStored::Incomplete)?;
         Ok(Self { head, content, growing: Some((filler, reader)) })
@@ -149,7 +149,7 @@ struct Pump {
 impl Pump {
     async fn run(mut self) {
         let whole = self.pump().await;
-        let sealed = if whole { self.filler.seal() } else { Err(NotStored::Incomplete) };
+        let sealed = if whole { self.filler.seal().await } else { Err(NotStored::Incomplete) };
         let now = self.trip.now();
         let stored = sealed.clone().and_then(|content| {
             let entry = Arc::new(Entry::new(self.entry.head.clone(), content));
@@ -173,8 +173,7 @@ impl Pump {
                 Err(_) => return false,
             };
             let was_filling = self.filler.refusal().is_none();
-            self.filler.append(&data);
-            drop(data);
+            self.filler.append(data).await;
             if let Some(reason) = self.filler.refusal() {
                 if was_filling {
                     self.give_up(reason);

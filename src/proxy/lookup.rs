@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use http::Method;
+
 use super::outcome::Forward;
 use super::route::Route;
-use super::trip::Visit;
+use super::trip::{Trip, Visit};
 use crate::cache::{Cache, Entry, Reader, Stamp};
 use crate::rules::{Freshness, Reuse, Timestamp};
 
@@ -101,4 +103,17 @@ pub(crate) fn judge(entry: Arc<Entry>, visit: &Visit, stamp: Stamp, now: Timesta
         },
     };
     Lookup::Miss(Miss { stamp, had })
+}
+
+/// What the disk has, if memory had nothing for this request.
+pub(super) async fn on_disk(trip: &Trip, miss: Miss) -> Lookup {
+    let (cache, visit) = (&trip.proxy.cache, &trip.visit);
+    if cache.disk.is_none() || miss.stale().is_some() {
+        return Lookup::Miss(miss);
+    }
+    let wants_body = visit.method == Method::GET && !visit.narrowed;
+    match Box::pin(cache.recall(&trip.query(), wants_body, visit.arrived)).await {
+        Some((entry, stamp)) => judge(entry, visit, stamp, trip.now()),
+        None => Lookup::Miss(miss),
+    }
 }

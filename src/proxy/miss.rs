@@ -9,7 +9,7 @@ use super::collapse::{Flight, Landing, Lead, Role};
 use super::deliver::{self, Reply};
 use super::detached::Detached;
 use super::fetch::{self, Fetch};
-use super::lookup::{self, Had, Lookup, Miss};
+use super::lookup::{self, Had, Hit, Lookup, Miss};
 use super::pass::{self, Pass};
 use super::refusal::Refusal;
 use super::route::Route;
@@ -41,6 +41,10 @@ pub(crate) async fn resolve(trip: Arc<Trip>, miss: Miss) -> Reply {
 /// `Ok` is a whole reply, to which the client's range and conditions have yet to be applied.
 async fn obtain(trip: &Arc<Trip>, mut miss: Miss) -> Result<Reply, Reply> {
     let (cache, visit) = (&trip.proxy.cache, &trip.visit);
+    miss = match lookup::on_disk(trip, miss).await {
+        Lookup::Hit(hit) => return Ok(late_hit(trip, hit)),
+        Lookup::Miss(miss) => miss,
+    };
     if visit.demands.directives.only_if_cached {
         return Err(Refusal::OnlyIfCached.reply());
     }
@@ -70,9 +74,15 @@ async fn obtain(trip: &Arc<Trip>, mut miss: Miss) -> Result<Reply, Reply> {
             Waited::Alone => (true, None),
         };
         // A leader looks again too: the last flight may have ended since its first lookup.
-        let now = trip.now();
-        miss = match lookup::again(cache, &trip.route, visit, now) {
-            Lookup::Hit(hit) => return Ok(deliver::whole_hit(hit, now)),
+        let found = match lookup::again(cache, &trip.route, visit, trip.now()) {
+            Lookup::Miss(miss) => lookup::on_disk(trip, miss).await,
+            hit => hit,
+        };
+        miss = match found {
+            Lookup::Hit(hit) => {
+                drop(lead);
+                return Ok(late_hit(trip, hit));
+            }
             Lookup::Miss(Miss { stamp, had: Had::Nothing }) => {
                 Miss { stamp, had: seen.unwrap_or(Had::Nothing) }
             }
@@ -83,6 +93,13 @@ async fn obtain(trip: &Arc<Trip>, mut miss: Miss) -> Result<Reply, Reply> {
         }
     }
     Detached::new(fetch::fetch(Fetch { trip: Arc::clone(trip), miss, lead, expected })).await
+}
+
+fn late_hit(trip: &Trip, hit: Hit) -> Reply {
+    if let Some(stale) = hit.to_refresh() {
+        refresh(&trip.proxy, &trip.route, &trip.visit, stale);
+    }
+    deliver::whole_hit(hit, trip.now())
 }
 
 /// A request that insists on the origin's word cannot take another's reply, nor can anyone take
@@ -160,8 +177,11 @@ pub(crate) fn refresh(proxy: &Arc<Proxy>, route: &Arc<Route>, visit: &Visit, mis
         Role::Follow(_) => return,
     };
     // The last refresh may have ended since this request's lookup.
-    let Lookup::Hit(hit) = lookup::again(&proxy.cache, route, visit, visit.arrived) else { return };
-    if let Some(miss) = hit.to_refresh() {
+    let due = match lookup::again(&proxy.cache, route, visit, visit.arrived) {
+        Lookup::Hit(hit) => hit.to_refresh(),
+        Lookup::Miss(_) => Some(miss),
+    };
+    if let Some(miss) = due {
         let trip = Trip::new(proxy, route, visit.clone());
         tokio::spawn(fetch::fetch(Fetch { trip, miss, lead: Some(lead), expected: None }));
     }

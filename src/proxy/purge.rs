@@ -8,68 +8,157 @@ use http::{HeaderMap, StatusCode};
 
 use super::Proxy;
 use super::deliver::Reply;
+use super::detached::Detached;
 use super::outcome::Outcome;
 use super::refusal::Refusal;
-use crate::cache::{Cache, Purge, PurgeKind, Selector, Swept};
+use crate::cache::{Cache, Mode, Purge, PurgeKind, Selector, Swept};
 use crate::clock::Clock;
+use crate::cluster::{Fleet, Member};
 use crate::label::Labelled;
 use crate::rules::tags;
 use crate::rules::url::as_clients_send;
 use crate::telemetry::Tally;
 
-/// What a purge achieved.
-#[derive(Clone, Debug, Default, serde::Serialize, serde::Deserialize)]
+/// What a purge achieved. It has always taken effect in the running proxy.
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Purged {
     /// Objects that this node removed or made stale.
-    #[serde(rename = "purged")]
     pub objects: u64,
+    /// False if it could not be recorded on disk, so that a restart might bring objects back.
+    pub durable: bool,
+    /// False if Redis could not be told. The node goes on trying for as long as it runs.
+    pub fleet_reached: bool,
+}
+
+impl Purged {
+    const NOTHING: Self = Self { objects: 0, durable: true, fleet_reached: true };
+
+    fn and(self, other: &Self) -> Self {
+        Self {
+            objects: self.objects + other.objects,
+            durable: self.durable && other.durable,
+            fleet_reached: self.fleet_reached && other.fleet_reached,
+        }
+    }
+
+    /// What the caller must be told, if anything went wrong.
+    pub(crate) fn shortfall(&self) -> Option<String> {
+        let problems = [
+            (
+                self.durable,
+                "it is not durable: the disk's journal cannot be written, so a restart could bring objects back",
+            ),
+            (
+                self.fleet_reached,
+                "the fleet was not reached: Redis is unavailable, and this node will keep trying",
+            ),
+        ];
+        let problems: Vec<&str> =
+            problems.iter().filter(|(fine, _)| !fine).map(|&(_, problem)| problem).collect();
+        (!problems.is_empty()).then(|| {
+            format!("purged {} on this node, but {}", self.objects, problems.join("; and "))
+        })
+    }
 }
 
 pub(crate) struct Purger {
     cache: Arc<Cache>,
     clock: Clock,
+    pub fleet: Option<Arc<Fleet>>,
     pub purges: Tally<PurgeKind>,
     pub invalidations: AtomicU64,
     pub objects: AtomicU64,
 }
 
 impl Purger {
-    pub(crate) fn new(cache: Arc<Cache>, clock: Clock) -> Self {
-        Self { cache, clock, purges: Tally::default(), invalidations: 0.into(), objects: 0.into() }
+    pub(crate) fn new(cache: Arc<Cache>, clock: Clock, fleet: Option<Arc<Fleet>>) -> Self {
+        Self {
+            cache,
+            clock,
+            fleet,
+            purges: Tally::default(),
+            invalidations: 0.into(),
+            objects: 0.into(),
+        }
     }
 
-    /// For an unsafe request. Returns the purge's number.
+    /// For an unsafe request, which waits for the journal's write but not for its sync. Returns
+    /// the purge's number.
     pub(super) async fn invalidate(&self, purge: Purge) -> u64 {
         self.invalidations.fetch_add(1, Ordering::Relaxed);
-        self.sweep(purge).await.sequence
+        let ((swept, _), _) =
+            tokio::join!(self.carry_out(purge.clone(), false), self.tell_fleet(&purge));
+        swept.sequence
     }
 
-    /// A long sweep runs beside the workers, and finishes even if its caller goes away.
-    async fn sweep(&self, purge: Purge) -> Swept {
-        let (cache, now) = (Arc::clone(&self.cache), self.clock.now());
-        let swept = match purge.selector.is_quick() {
-            true => cache.purge(&purge, now),
-            false => match tokio::task::spawn_blocking(move || cache.purge(&purge, now)).await {
+    async fn tell_fleet(&self, purge: &Purge) -> bool {
+        match &self.fleet {
+            Some(fleet) => fleet.publish(purge).await,
+            None => true,
+        }
+    }
+
+    /// Also says whether the purge is durable. A long sweep runs beside the workers.
+    async fn carry_out(&self, purge: Purge, synced: bool) -> (Swept, bool) {
+        let now = self.clock.now();
+        let swept = if purge.selector.is_quick() {
+            self.cache.purge(&purge, now)
+        } else {
+            let (cache, purge) = (Arc::clone(&self.cache), purge.clone());
+            match tokio::task::spawn_blocking(move || cache.purge(&purge, now)).await {
                 Ok(swept) => swept,
                 // The runtime is shutting down, or the sweep panicked. Never claim success.
                 Err(error) => std::panic::resume_unwind(Box::new(error)),
-            },
+            }
         };
         self.objects.fetch_add(swept.objects, Ordering::Relaxed);
-        swept
+        (swept, self.cache.journal(purge, swept, now, synced).await)
+    }
+}
+
+impl Member for Proxy {
+    async fn apply(&self, purge: Purge) {
+        self.purge_here(&purge, false).await;
+    }
+
+    fn saved_position(&self) -> Option<String> {
+        self.cache.disk.as_ref()?.fleet_position()
+    }
+
+    async fn save_position(&self, position: &str) {
+        if let Some(disk) = &self.cache.disk {
+            disk.set_fleet_position(position).await;
+        }
+    }
+
+    fn set_in_sync(&self, in_sync: bool) {
+        self.cache.disk.iter().for_each(|disk| disk.set_in_sync(in_sync));
     }
 }
 
 impl Proxy {
-    pub(crate) async fn purge(&self, purge: Purge) -> Purged {
-        self.purger.purges.add(purge.selector.kind(), 1);
-        let mut purged = Purged::default();
+    /// Seen through even if the caller goes away, or the journal might never hear of it.
+    pub(crate) async fn purge(self: &Arc<Self>, purge: Purge) -> Purged {
+        let proxy = Arc::clone(self);
+        Detached::new(async move {
+            proxy.purger.purges.add(purge.selector.kind(), 1);
+            let (here, fleet_reached) =
+                tokio::join!(proxy.purge_here(&purge, true), proxy.purger.tell_fleet(&purge));
+            let (kind, soft) = (purge.selector.kind().label(), purge.mode == Mode::Expire);
+            tracing::info!(kind, soft, objects = here.objects, durable = here.durable, "purged");
+            Purged { fleet_reached, ..here }
+        })
+        .await
+    }
+
+    async fn purge_here(&self, purge: &Purge, synced: bool) -> Purged {
+        let mut purged = Purged::NOTHING;
         for selector in self.stored_forms(&purge.selector) {
-            purged.objects += self.purger.sweep(Purge { selector, ..purge }).await.objects;
+            let (swept, durable) =
+                self.purger.carry_out(Purge { selector, ..*purge }, synced).await;
+            purged = purged.and(&Purged { objects: swept.objects, durable, ..Purged::NOTHING });
         }
-        let (kind, soft) = (purge.selector.kind().label(), purge.soft);
-        tracing::info!(kind, soft, objects = purged.objects, "purged");
         purged
     }
 
@@ -128,14 +217,18 @@ pub(super) fn requested(url: &str, headers: &HeaderMap) -> Result<Vec<Purge>, Re
     Ok(purges
         .map_err(|_| Refusal::BadPurge)?
         .into_iter()
-        .map(|purge| Purge { soft, ..purge })
+        .map(|purge| purge.soft_if(soft))
         .collect())
 }
 
 pub(super) async fn by_method(proxy: Arc<Proxy>, purges: Vec<Purge>) -> Reply {
-    let mut objects = 0;
+    let mut purged = Purged::NOTHING;
     for purge in purges {
-        objects += proxy.purge(purge).await.objects;
+        purged = purged.and(&proxy.purge(purge).await);
     }
-    Reply::text(StatusCode::OK, &format!("purged {objects}"), Outcome::Local { detail: "purge" })
+    let outcome = Outcome::Local { detail: "purge" };
+    match purged.shortfall() {
+        Some(shortfall) => Reply::text(StatusCode::SERVICE_UNAVAILABLE, &shortfall, outcome),
+        None => Reply::text(StatusCode::OK, &format!("purged {}", purged.objects), outcome),
+    }
 }

@@ -80,6 +80,18 @@ impl Freshness {
         Self { lifetime: self.lifetime.min(self.age(time)), ..self }
     }
 
+    /// A timeline on which it may not be served, even stale, until the origin has confirmed it.
+    pub(crate) fn in_need_of_validation(self) -> Self {
+        Self {
+            lifetime: 0,
+            stale_while_revalidate: 0,
+            stale_if_error: 0,
+            stale_if_unreachable: 0,
+            stale_on_request: false,
+            ..self
+        }
+    }
+
     pub(crate) fn reuse(&self, demands: &Demands, now: Timestamp) -> Reuse {
         let asked = &demands.directives;
         let overdue = self.overdue(demands.credentials, now);

@@ -15,7 +15,7 @@ const MAX_COMPARED_LIST: usize = 256;
 
 /// One request field that selected a reply.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct Selector {
+pub(crate) struct SelectingField {
     pub name: HeaderName,
     /// Its normalised value; `None` if the request lacked it.
     pub asked: Option<Box<[u8]>>,
@@ -25,7 +25,7 @@ pub(crate) struct Selector {
 
 /// The request fields that selected a reply. Empty for a reply that does not vary.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub(crate) struct Variant(pub Box<[Selector]>);
+pub(crate) struct Variant(pub Box<[SelectingField]>);
 
 impl Variant {
     /// Selects by `names` as well as by what the reply says.
@@ -54,7 +54,7 @@ impl Variant {
                 _ => None,
             };
             let asked = combined(request, &name).map(|value| normalise(&name, &value).into());
-            Selector { name, asked, chosen: chosen.map(Box::from) }
+            SelectingField { name, asked, chosen: chosen.map(Box::from) }
         };
         Ok(Self(names.into_iter().map(select).collect()))
     }
@@ -75,7 +75,7 @@ impl Variant {
     }
 }
 
-impl Selector {
+impl SelectingField {
     fn matches(&self, request: &HeaderMap) -> bool {
         let value = combined(request, &self.name);
         let (value, asked) = (value.as_deref(), self.asked.as_deref());

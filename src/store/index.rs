@@ -1,16 +1,15 @@
 //! The sharded table from a group's hash to its values.
 
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError};
 
+use crossbeam_utils::sync::ShardedLock;
 use hashbrown::HashTable;
-use parking_lot::RwLock;
 
 use super::{Found, Value};
 use crate::policy::Handle;
-use crate::stripe::Padded;
 
-/// Enough that two readers seldom meet, and that growing one table is a short pause.
-const SHARDS: usize = 256;
+/// Enough that a reader seldom meets a writer, and that growing one table is a short pause.
+const SHARDS: usize = 128;
 
 struct Slot<V> {
     group: u64,
@@ -24,18 +23,19 @@ impl<V> Slot<V> {
     }
 }
 
-type Shard<V> = RwLock<HashTable<Slot<V>>>;
+/// Each thread reads under a lock word of its own, so readers share no cache line that they write.
+type Shard<V> = ShardedLock<HashTable<Slot<V>>>;
 
-pub(crate) struct Index<V>(Box<[Padded<Shard<V>>]>);
+pub(crate) struct Index<V>(Box<[Shard<V>]>);
 
 impl<V: Value> Index<V> {
     pub(crate) fn new() -> Self {
-        Self((0..SHARDS).map(|_| Padded::default()).collect())
+        Self((0..SHARDS).map(|_| Shard::default()).collect())
     }
 
     /// The table uses the lowest and highest bits of a hash, so the shard comes from the middle.
     fn shard(&self, group: u64) -> &Shard<V> {
-        &self.0[(group >> 32) as usize % SHARDS].0
+        &self.0[(group >> 32) as usize % SHARDS]
     }
 
     pub(crate) fn best<R: Ord>(
@@ -43,27 +43,31 @@ impl<V: Value> Index<V> {
         group: u64,
         mut rank: impl FnMut(&V) -> Option<R>,
     ) -> Option<Found<V>> {
-        let table = self.shard(group).read();
+        let table = self.shard(group).read().unwrap_or_else(PoisonError::into_inner);
         let members = table.iter_hash(group).filter(|slot| slot.group == group);
         let ranked = members.filter_map(|slot| Some((rank(&slot.value)?, slot)));
         ranked.max_by(|a, b| a.0.cmp(&b.0)).map(|(_, slot)| slot.found())
     }
 
     pub(crate) fn members(&self, group: u64) -> Vec<Found<V>> {
-        let table = self.shard(group).read();
+        let table = self.shard(group).read().unwrap_or_else(PoisonError::into_inner);
         table.iter_hash(group).filter(|slot| slot.group == group).map(Slot::found).collect()
     }
 
     /// Adds a value, or swaps it for the one at `handle` in a single step.
     pub(crate) fn put(&self, handle: Handle, value: Arc<V>) {
         let group = value.group();
-        let mut table = self.shard(group).write();
+        let mut table = self.shard(group).write().unwrap_or_else(PoisonError::into_inner);
         let place = table.entry(group, |slot| slot.handle == handle, |slot| slot.group);
         place.insert(Slot { group, handle, value });
     }
 
     pub(crate) fn remove(&self, handle: Handle, group: u64) {
-        if let Ok(place) = self.shard(group).write().find_entry(group, |slot| slot.handle == handle)
+        if let Ok(place) = self
+            .shard(group)
+            .write()
+            .unwrap_or_else(PoisonError::into_inner)
+            .find_entry(group, |slot| slot.handle == handle)
         {
             place.remove();
         }

@@ -9,7 +9,7 @@ use super::{Store, Value};
 /// This much may be reserved on top of the capacity. Without it every download would evict
 /// before the policy has had its say on the newcomer, and a small cache would do much worse
 /// than the simulator predicts.
-const HEADROOM: u64 = 8 << 20;
+pub(super) const HEADROOM: u64 = 8 << 20;
 
 /// A victim that is still being read frees nothing, so making room can take several rounds.
 const EVICTION_ROUNDS: usize = 8;
@@ -69,6 +69,6 @@ impl<V: Value> Store<V> {
     }
 
     pub(super) fn reserved_from_capacity(&self) -> u64 {
-        self.reserved.load(Ordering::Relaxed).saturating_sub(HEADROOM)
+        self.reserved.load(Ordering::Relaxed).saturating_sub(self.headroom)
     }
 }

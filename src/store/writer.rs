@@ -67,6 +67,13 @@ impl<'a, V: Value> Writer<'a, V> {
         inserted.map(|handle| self.publish(handle, value)).is_ok()
     }
 
+    /// Takes a value that had been accepted before, without asking the policy again.
+    pub(crate) fn adopt(&mut self, value: &Arc<V>, now: Millis) {
+        let handle = self.books.ledger.adopt(item(&**value), Arc::clone(value), now);
+        self.publish(handle, value);
+        self.make_room();
+    }
+
     /// Swaps `old`, found while this writer was held, for a new version with the same identity.
     pub(crate) fn replace(&mut self, old: &Found<V>, value: &Arc<V>) {
         let Books { ledger, labels, .. } = &mut *self.books;

@@ -113,7 +113,10 @@ fn inspect_gives_the_reason_for_not_storing_and_what_would_change_it() {
 
 #[test]
 fn the_manual_lists_every_metric() {
-    let rig = Rig::with("", |_| fresh(""));
+    let folder = tempfile::tempdir().unwrap();
+    let every_feature =
+        format!("{}cluster.redis = '{}'", crate::disk::settings(&folder), unused_address());
+    let rig = Rig::with(&every_feature, |_| fresh(""));
     let mut client = Connection::open(rig.address());
     (0..1000).for_each(|_| drop(client.request(&rig.call("GET", "/")).reply()));
     let (page, manual) =

@@ -10,7 +10,7 @@ use fastrand::Rng;
 
 use crate::rig::*;
 
-const PAGES: usize = 24;
+pub const PAGES: usize = 24;
 const CLIENTS: u64 = 8;
 
 /// The origin's truth, and how much of it the cache has been told.
@@ -124,13 +124,13 @@ pub fn setting(name: &str, default: u64) -> u64 {
     std::env::var(name).map_or(default, |text| text.parse().unwrap())
 }
 
-fn settings(policy: &str, capacity: &str) -> String {
+fn settings(disk: &str, policy: &str, capacity: &str) -> String {
     format!(
-        "cache.policy = '{policy}'\ncache.capacity = '{capacity}'\ncache.max_object_size = '200KB'\norigin.timeout = '150ms'"
+        "{disk}cache.policy = '{policy}'\ncache.capacity = '{capacity}'\ncache.max_object_size = '200KB'\norigin.timeout = '150ms'"
     )
 }
 
-fn act(rig: &Rig, policy: &str, world: &World, random: &mut Rng) {
+fn act(rig: &Rig, disk: &str, policy: &str, world: &World, random: &mut Rng) {
     let page = random.usize(..PAGES);
     let purge = |json: String| world.change(page, || rig.purge(&json).status() == 200);
     match random.u8(..16) {
@@ -142,8 +142,8 @@ fn act(rig: &Rig, policy: &str, world: &World, random: &mut Rng) {
         11 => drop(rig.purge(&format!(r#"{{"tag": "page-{page}", "soft": true}}"#))),
         12 => {
             let kinds = larder::internals::KINDS;
-            rig.reload(&settings(kinds[random.usize(..kinds.len())].name, "300KB"));
-            rig.reload(&settings(policy, "700KB"));
+            rig.reload(&settings(disk, kinds[random.usize(..kinds.len())].name, "300KB"));
+            rig.reload(&settings(disk, policy, "700KB"));
         }
         _ => {
             world.change(page, || rig.call("POST", &format!("/page/{page}")).send().status() == 200)
@@ -158,14 +158,23 @@ fn every_completed_body_is_one_version_that_its_client_may_see() {
         let (seed, world) =
             (setting("LARDER_TEST_SEED", 9111) + ((index as u64) << 32), Arc::<World>::default());
         let origin_world = Arc::clone(&world);
-        let rig =
-            Rig::with(&settings(kind.name, "700KB"), move |seen| origin_world.answer(seen, seed));
+        // Every other policy runs on a small disk as well.
+        let folder = tempfile::tempdir().unwrap();
+        let disk = format!(
+            "disk = {{ path = '{}', capacity = '2MB', policy = '{}' }}\n",
+            folder.path().display(),
+            kind.name
+        );
+        let disk = if index % 2 == 0 { &disk } else { "" };
+        let rig = Rig::with(&settings(disk, kind.name, "700KB"), move |seen| {
+            origin_world.answer(seen, seed)
+        });
         let completed: usize = std::thread::scope(|scope| {
             let client = |user: u64| {
                 let (rig, world, mut random) = (&rig, &world, Rng::with_seed(seed + user));
                 let mut round = move || {
                     if random.u8(..6) == 0 {
-                        act(rig, kind.name, world, &mut random);
+                        act(rig, disk, kind.name, world, &mut random);
                     }
                     world.visit(rig.address(), user, &mut random)
                 };

@@ -178,8 +178,14 @@ fn the_demo_brings_the_dashboard_alive_and_its_end_shows_as_a_disconnection() {
 #[ignore = "needs Chromium"]
 fn the_forms_work_behind_a_token_and_show_markup_as_text() {
     const MARKUP: &str = "<img/src=x>";
+    let folder = tempfile::tempdir().unwrap();
+    let settings = format!(
+        "{}admin.token = 'secret'\ncluster.redis = '{}'",
+        crate::disk::settings(&folder),
+        unused_address()
+    );
     let rig = Rig::sending_with(
-        "admin.token = 'secret'",
+        &settings,
         &[("cache-control", "max-age=60"), ("xkey", MARKUP), ("etag", MARKUP)],
     );
     let browser = Browser::open(rig.server.admin_address().unwrap());
@@ -189,6 +195,8 @@ fn the_forms_work_behind_a_token_and_show_markup_as_text() {
     browser.photograph("locked", 375, "dark");
     browser.submit("token", "secret");
     browser.await_text("latency", "No requests yet");
+    browser.await_text("tiles", "Cut off");
+    browser.await_text("tiles", "0 objects in 64 MiB");
     browser.photograph("empty", 1280, "light");
 
     rig.get("/");
@@ -198,6 +206,6 @@ fn the_forms_work_behind_a_token_and_show_markup_as_text() {
     browser.submit("purge-value", "ftp://<b>");
     browser.await_text("purged", "ftp://<b>");
     browser.submit("purge-value", "http://a.test/");
-    browser.await_text("purged", "Purged 1 object.");
+    browser.await_text("purged", "purged 1 on this node, but the fleet was not reached");
     assert!(!rig.get("/").is_hit());
 }

@@ -124,6 +124,17 @@ impl Rig {
         Call::new(address, method, target).header("host", &address.to_string())
     }
 
+    /// Stops the proxy, and starts another with the same origin and clock. `meanwhile` runs between.
+    pub fn restart(self, settings: &str, meanwhile: impl FnOnce()) -> Self {
+        let Self { server, origin, clock } = self;
+        drop(server);
+        meanwhile();
+        let config = Config::parse(&config_text(settings, origin.address)).unwrap();
+        let rig = Self { server: start_with_clock(config, clock.clone()).unwrap(), origin, clock };
+        rig.await_metric("larder_disk_loading", "", 0);
+        rig
+    }
+
     pub fn purge(&self, json: &str) -> Response {
         self.admin("POST", "/api/purge").body(json).send()
     }

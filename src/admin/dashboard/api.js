@@ -12,6 +12,8 @@
  * @property {number} started
  * @property {number} time
  * @property {{policy: string, capacity: number, bytes: number, objects: number}} cache
+ * @property {{healthy: boolean, loading: boolean, capacity: number, bytes: number, objects: number} | null} disk
+ * @property {{connected: boolean, lag_seconds: number, unsent: number, received: number} | null} cluster
  * @property {Estimate[]} what_if
  * @property {Route[]} routes
  * @property {Origin[]} origins

@@ -47,6 +47,21 @@ function tiles({ routes, history, cache, durations, connections, time }) {
   ];
 }
 
+/** The tiles for the parts that are optional. @param {Stats} stats */
+function extraTiles({ disk, cluster }) {
+  const made = [];
+  if (disk) {
+    const state = disk.loading ? "loading: " : disk.healthy ? "" : "failing: ";
+    const gauge = bar(disk.healthy ? disk.bytes / disk.capacity : 1, disk.healthy ? "fetched" : "failed");
+    made.push(tile("Disk", size(disk.bytes), `${state}${count(disk.objects)} objects in ${size(disk.capacity)}`, gauge));
+  }
+  if (cluster) {
+    const note = `${duration(cluster.lag_seconds)} behind, ${count(cluster.unsent)} purges unsent`;
+    made.push(tile("Fleet", cluster.connected ? "Connected" : "Cut off", note, bar(1, cluster.connected ? "cached" : "failed")));
+  }
+  return made;
+}
+
 /** @param {Estimate} present @param {Estimate[]} policies Best first. @param {Estimate[]} sizes Smallest first. */
 function recommendation(present, policies, sizes) {
   /** @param {Estimate} other */
@@ -120,7 +135,7 @@ function latency({ durations }) {
 /** @param {Stats} stats */
 export function drawPanels(stats) {
   show("about", `${stats.version} · ${stats.cache.policy} · up ${duration(Math.ceil(stats.time - stats.started))}`);
-  show("tiles", ...tiles(stats));
+  show("tiles", ...tiles(stats), ...extraTiles(stats));
   show("what-if", ...whatIf(stats));
   show("reasons", ...reasons(stats));
   show("origins", origins(stats));

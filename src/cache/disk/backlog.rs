@@ -1,0 +1,74 @@
+//! The purges that a file must undergo when it is loaded: the journal's, and those since the start.
+
+use std::collections::HashMap;
+
+use super::Record;
+use crate::cache::Entry;
+use crate::cache::purge::{Matcher, Mode};
+use crate::rules::Timestamp;
+use crate::store::Value;
+
+/// Beyond this many, one purge of everything stands for them all.
+const MAX_PURGES: usize = 1 << 20;
+
+#[derive(Clone, Copy)]
+struct Effect {
+    sequence: u64,
+    mode: Mode,
+    time: Timestamp,
+}
+
+#[derive(Default)]
+pub(super) struct Backlog {
+    /// By the hash of a URL or a tag.
+    by_hash: HashMap<u64, Vec<Effect>>,
+    others: Vec<(Matcher, Effect)>,
+    count: usize,
+    latest: u64,
+}
+
+impl Backlog {
+    pub(super) fn add(&mut self, matcher: Matcher, sequence: u64, mode: Mode, time: Timestamp) {
+        (self.count, self.latest) = (self.count + 1, self.latest.max(sequence));
+        match matcher {
+            _ if self.count > MAX_PURGES => {
+                let latest = std::mem::take(self).latest;
+                self.add(Matcher::All, latest, Mode::Remove, time);
+            }
+            Matcher::Group(hash) | Matcher::Label(hash) => {
+                self.by_hash.entry(hash).or_default().push(Effect { sequence, mode, time })
+            }
+            other => self.others.push((other, Effect { sequence, mode, time })),
+        }
+    }
+
+    /// Applies the purges after `stamp`. `None` if one removes the entry, else whether any applied.
+    pub(super) fn apply(&self, entry: &Entry, stamp: u64) -> Option<bool> {
+        let (group, subject) = (entry.group(), entry.head.subject());
+        let by_hash = entry
+            .labels()
+            .iter()
+            .chain([&group])
+            .filter_map(|hash| self.by_hash.get(hash))
+            .flatten();
+        let others = self
+            .others
+            .iter()
+            .filter(|(matcher, _)| matcher.covers(&subject))
+            .map(|(_, effect)| effect);
+        let mut effects = by_hash.chain(others).filter(|effect| effect.sequence > stamp);
+        effects.try_fold(false, |_, effect| entry.undergo(effect.mode, effect.time).then_some(true))
+    }
+}
+
+impl<'a> FromIterator<&'a Record> for Backlog {
+    fn from_iter<I: IntoIterator<Item = &'a Record>>(records: I) -> Self {
+        let mut backlog = Self::default();
+        for record in records {
+            if let Record::Purge { sequence, time, purge } = record {
+                backlog.add(Matcher::new(&purge.selector), *sequence, purge.mode, *time);
+            }
+        }
+        backlog
+    }
+}

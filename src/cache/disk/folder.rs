@@ -1,0 +1,218 @@
+//! The folder on disk: its lock, its format version, the names in it, and its health.
+
+use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
+use std::io::{self, Read, Write};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::filing::Job;
+use super::format::VERSION;
+
+const MARKER: &str = "larder.format";
+const MARKER_TEXT: &str = "larder disk format ";
+const OBJECTS: &str = "larder.objects";
+/// What a file's name costs in its folder.
+const DIRECTORY_ENTRY: u64 = 64;
+/// After a failed write, no new one is tried for this long.
+const PAUSE: Duration = Duration::from_secs(2);
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum DiskError {
+    #[error("another larder is using this folder")]
+    Locked,
+    #[error(
+        "it holds disk format {0}, and this larder reads only format {VERSION}; upgrade larder or choose another folder"
+    )]
+    Newer(u32),
+    #[error("its {MARKER} was not written by larder; choose another folder")]
+    Foreign,
+    /// The proxy runs without the disk.
+    #[error(transparent)]
+    Unusable(#[from] io::Error),
+}
+
+#[derive(Default)]
+pub(super) struct Counters {
+    pub bytes: AtomicU64,
+    pub hits: AtomicU64,
+    pub writes: AtomicU64,
+    pub skipped_writes: AtomicU64,
+    pub damaged: AtomicU64,
+    pub errors: AtomicU64,
+    pub pending_jobs: AtomicU64,
+    /// Memory that waiting writes hold.
+    pub pending_bytes: AtomicU64,
+}
+
+/// A file is written under one name and takes the other when it is whole.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    Partial,
+    Whole,
+}
+
+impl Stage {
+    fn extension(self) -> &'static str {
+        match self {
+            Self::Partial => "part",
+            Self::Whole => "obj",
+        }
+    }
+
+    pub(super) fn name(self, id: u64) -> String {
+        format!("{id:016x}.{}", self.extension())
+    }
+
+    /// `None` for a name that is not one of ours.
+    fn parse(name: &str) -> Option<(u64, Self)> {
+        let id = u64::from_str_radix(name.get(..16)?, 16).ok()?;
+        [Self::Whole, Self::Partial]
+            .into_iter()
+            .find(|stage| stage.name(id) == name)
+            .map(|stage| (id, stage))
+    }
+}
+
+pub(super) struct Folder {
+    pub path: PathBuf,
+    /// The folder of objects, open.
+    pub objects: File,
+    /// Reading it never waits for a device.
+    pub is_in_memory: bool,
+    pub counters: Counters,
+    marker: File,
+    block_size: u64,
+    /// Unbounded, but each file is in it at most once, and waiting writes have their own limit.
+    jobs: mpsc::Sender<Job>,
+    last_failure: Mutex<Option<Instant>>,
+}
+
+/// For files that only this user can read.
+pub(super) fn private() -> OpenOptions {
+    let mut options = File::options();
+    options.read(true).write(true).mode(0o600);
+    options
+}
+
+impl Folder {
+    pub(super) fn open(path: &Path) -> Result<(Arc<Self>, mpsc::Receiver<Job>), DiskError> {
+        const TMPFS: u64 = 0x0102_1994;
+        let create = |path: &Path| DirBuilder::new().recursive(true).mode(0o700).create(path);
+        create(path)?;
+        let marker = claim(&path.join(MARKER))?;
+        create(&path.join(OBJECTS))?;
+        let objects = File::open(path.join(OBJECTS))?;
+        let system = rustix::fs::fstatfs(&objects).map_err(io::Error::from)?;
+        let (jobs, queue) = mpsc::channel();
+        let folder = Self {
+            path: path.into(),
+            objects,
+            is_in_memory: system.f_type as u64 == TMPFS,
+            counters: Counters::default(),
+            marker,
+            // Network file systems give their transfer size here, not what a file takes.
+            block_size: (system.f_bsize as u64).clamp(512, 64 << 10),
+            jobs,
+            last_failure: Mutex::default(),
+        };
+        Ok((Arc::new(folder), queue))
+    }
+
+    /// The path may have come to name another folder, which we have not locked.
+    pub(super) fn check_still_ours(&self) -> io::Result<()> {
+        let (ours, named) = (self.marker.metadata()?, self.path.join(MARKER).metadata()?);
+        let same = (ours.dev(), ours.ino()) == (named.dev(), named.ino());
+        if same { Ok(()) } else { Err(io::Error::other("the folder has been replaced")) }
+    }
+
+    pub(super) fn unlock(&self) {
+        self.marker.unlock().ok();
+    }
+
+    pub(super) fn path_of(&self, id: u64, stage: Stage) -> PathBuf {
+        self.path.join(OBJECTS).join(stage.name(id))
+    }
+
+    /// Our files, in no order.
+    pub(super) fn list(&self) -> io::Result<Vec<(u64, Stage)>> {
+        let names = std::fs::read_dir(self.path.join(OBJECTS))?
+            .map(|entry| Ok(Stage::parse(&entry?.file_name().to_string_lossy())));
+        names.filter_map(Result::transpose).collect()
+    }
+
+    /// What a file of `size` takes on disk.
+    pub(super) fn blocks(&self, size: u64) -> u64 {
+        size.next_multiple_of(self.block_size) + DIRECTORY_ENTRY
+    }
+
+    pub(super) fn enqueue(&self, job: Job) {
+        self.counters.pending_jobs.fetch_add(1, Relaxed);
+        self.jobs.send(job).ok();
+    }
+
+    pub(super) fn is_healthy(&self) -> bool {
+        self.last_failure.lock().is_none()
+    }
+
+    pub(super) fn takes_writes(&self) -> bool {
+        self.last_failure.lock().is_none_or(|failure| failure.elapsed() > PAUSE)
+    }
+
+    /// Logs only a change between working and failing.
+    pub(super) fn note_write<T>(&self, outcome: &io::Result<T>) {
+        let path = self.path.display();
+        let was_failing =
+            std::mem::replace(&mut *self.last_failure.lock(), outcome.is_err().then(Instant::now))
+                .is_some();
+        match outcome {
+            Err(error) => {
+                self.counters.errors.fetch_add(1, Relaxed);
+                if !was_failing {
+                    tracing::error!(%path, %error, "cannot write to the disk; new replies are cached in memory only");
+                }
+            }
+            Ok(_) if was_failing => tracing::info!(%path, "the disk takes writes again"),
+            Ok(_) => {}
+        }
+    }
+
+    pub(super) fn note_damage(&self, id: u64, error: &io::Error) {
+        self.counters.damaged.fetch_add(1, Relaxed);
+        tracing::warn!(file = %self.path_of(id, Stage::Whole).display(), %error, "dropped a damaged or missing disk file");
+    }
+}
+
+/// Locks the marker and checks its version, before anything else in the folder is touched.
+fn claim(path: &Path) -> Result<File, DiskError> {
+    let mut marker = private()
+        .create(true)
+        .truncate(false)
+        .open(path)
+        .or_else(|error| File::open(path).map_err(|_| error))?;
+    marker.try_lock().map_err(|error| match error {
+        TryLockError::WouldBlock => DiskError::Locked,
+        TryLockError::Error(error) => error.into(),
+    })?;
+    let mut text = Vec::new();
+    (&marker).take(256).read_to_end(&mut text)?;
+    if text.is_empty() {
+        marker.write_all(format!("{MARKER_TEXT}{VERSION}\n").as_bytes())?;
+        marker.sync_all()?;
+        return Ok(marker);
+    }
+    let text = String::from_utf8_lossy(&text);
+    match text
+        .strip_prefix(MARKER_TEXT)
+        .and_then(|rest| rest.split_whitespace().next()?.parse().ok())
+    {
+        Some(VERSION) => Ok(marker),
+        Some(version) if version > VERSION => Err(DiskError::Newer(version)),
+        _ => Err(DiskError::Foreign),
+    }
+}

@@ -1,0 +1,98 @@
+//! Rebuilding the index from the files, while requests are being served.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Disk;
+use super::filing::Job;
+use super::folder::Stage;
+use super::format::{HEADER, MAX_FRAME, description_offset, read_description, read_object_header};
+use super::object::{ObjectFile, Whereabouts};
+use crate::cache::Entry;
+use crate::rules::Timestamp;
+use crate::store::Value;
+
+/// Files numbered from `first_own` on are this run's, and are in the index already.
+pub(super) fn load(disk: &Disk, first_own: u64, now: Timestamp) {
+    match load_all(disk, first_own, now) {
+        Ok(()) => {
+            *disk.backlog.lock() = None;
+            let (objects, seconds) =
+                (disk.index.usage().objects, disk.opened_at.elapsed().as_secs_f32());
+            tracing::info!(path = %disk.folder.path.display(), objects, seconds, "loaded the disk's index");
+        }
+        Err(_) if disk.closing.load(Relaxed) => {}
+        // The backlog stays, so that the journal keeps what the unread files need.
+        Err(error) => {
+            tracing::error!(path = %disk.folder.path.display(), %error, "cannot load all of the disk's index")
+        }
+    }
+    disk.loaded.set(()).ok();
+}
+
+/// Oldest first, which is the nearest that we have to the policy's former order.
+fn load_all(disk: &Disk, first_own: u64, now: Timestamp) -> io::Result<()> {
+    let mut files = disk.folder.list()?;
+    files.sort_unstable_by_key(|&(id, _)| id);
+    for (id, stage) in files.into_iter().take_while(|&(id, _)| id < first_own) {
+        if disk.closing.load(Relaxed) {
+            return Err(io::ErrorKind::Interrupted.into());
+        }
+        let kept = stage == Stage::Whole
+            && read(disk, id)
+                .inspect_err(|error| disk.folder.note_damage(id, error))
+                .is_ok_and(|found| shelve(disk, id, found, now));
+        if !kept {
+            disk.folder.enqueue(Job::Delete(id, stage));
+        }
+    }
+    Ok(())
+}
+
+struct Found {
+    entry: Entry,
+    stamp: u64,
+    length: u64,
+}
+
+fn read(disk: &Disk, id: u64) -> io::Result<Found> {
+    let file = File::open(disk.folder.path_of(id, Stage::Whole))?;
+    let mut header = [0; HEADER];
+    file.read_exact_at(&mut header, 0)?;
+    let length =
+        read_object_header(&header).ok_or_else(|| io::Error::other("its header is damaged"))?;
+    let start = description_offset(length);
+    let mut description =
+        vec![0; file.metadata()?.len().saturating_sub(start).min(MAX_FRAME as u64) as usize];
+    file.read_exact_at(&mut description, start)?;
+    let (entry, stamp) = read_description(&description)
+        .ok_or_else(|| io::Error::other("it is cut short or its description is damaged"))?;
+    Ok(Found { entry, stamp, length })
+}
+
+/// Returns whether the file has a place in the index.
+fn shelve(disk: &Disk, id: u64, Found { entry, stamp, length }: Found, now: Timestamp) -> bool {
+    let file = ObjectFile::new(&disk.folder, id, entry.group(), length, Whereabouts::Filed);
+    let filed = disk.filed(entry, file);
+    let mut writer = disk.index.write();
+    let Some(changed) =
+        disk.backlog.lock().as_ref().and_then(|backlog| backlog.apply(&filed.entry, stamp))
+    else {
+        return false;
+    };
+    // A crash can leave two versions, and a request may have fetched one since the start.
+    match disk
+        .index
+        .best(filed.group(), |other| (other.identity() == filed.identity()).then_some(()))
+    {
+        Some(other) if other.value.file.id > id => return false,
+        Some(older) => writer.replace(&older, &filed),
+        None => writer.adopt(&filed, now.millis()),
+    }
+    if changed {
+        filed.file.bring_up_to_date();
+    }
+    true
+}

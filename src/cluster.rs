@@ -1,0 +1,158 @@
+//! Purges to and from the other nodes, through one Redis stream. Nodes share nothing else.
+
+mod message;
+mod publisher;
+mod redis_url;
+mod subscriber;
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use redis::aio::MultiplexedConnection;
+use redis::{AsyncConnectionConfig, RedisResult};
+use tokio::sync::{Notify, oneshot};
+
+use crate::cache::Purge;
+use message::Message;
+pub(crate) use redis_url::RedisUrl;
+
+const CONNECT_PATIENCE: Duration = Duration::from_secs(2);
+/// Must exceed the time for which the subscriber blocks.
+const REPLY_PATIENCE: Duration = Duration::from_secs(3);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// How long a purge, or an unsafe request, waits for Redis to take it.
+const PUBLISH_PATIENCE: Duration = Duration::from_secs(1);
+/// If more purges than this wait for Redis, one message that all is in doubt replaces them.
+const MAX_UNSENT: usize = 50_000;
+
+#[derive(Clone, PartialEq)]
+pub(crate) struct FleetOptions {
+    pub redis: RedisUrl,
+    /// PEM, trusted instead of the system's authorities.
+    pub authorities: Option<Vec<u8>>,
+    pub stream: String,
+    /// About how many purges the stream keeps.
+    pub history: usize,
+}
+
+/// The node, as the fleet sees it.
+pub(crate) trait Member: Send + Sync + 'static {
+    fn apply(&self, purge: Purge) -> impl Future<Output = ()> + Send;
+
+    /// Where an earlier run had got to.
+    fn saved_position(&self) -> Option<String>;
+
+    fn save_position(&self, position: &str) -> impl Future<Output = ()> + Send;
+
+    fn set_in_sync(&self, in_sync: bool);
+}
+
+#[derive(Debug, serde::Serialize)]
+pub(crate) struct FleetReport {
+    pub connected: bool,
+    pub lag_seconds: f64,
+    pub unsent: u64,
+    pub sent: u64,
+    pub received: u64,
+    pub gaps: u64,
+}
+
+struct Unsent {
+    message: Message,
+    taken: Option<oneshot::Sender<()>>,
+}
+
+pub(crate) struct Fleet {
+    options: FleetOptions,
+    /// Tells this run's messages from the others'.
+    node: u64,
+    unsent: Mutex<VecDeque<Unsent>>,
+    has_unsent: Notify,
+    /// Callers do not wait for a Redis that has just failed.
+    publishing_fails: AtomicBool,
+    connected: AtomicBool,
+    /// `None` while this node has every purge.
+    behind_since: Mutex<Option<Instant>>,
+    being_sent: AtomicU64,
+    sent: AtomicU64,
+    received: AtomicU64,
+    gaps: AtomicU64,
+}
+
+impl Fleet {
+    pub(crate) fn new(options: &FleetOptions) -> Arc<Self> {
+        Arc::new(Self {
+            options: options.clone(),
+            node: fastrand::u64(..),
+            unsent: Mutex::default(),
+            has_unsent: Notify::new(),
+            publishing_fails: false.into(),
+            connected: false.into(),
+            behind_since: Mutex::new(Some(Instant::now())),
+            being_sent: 0.into(),
+            sent: 0.into(),
+            received: 0.into(),
+            gaps: 0.into(),
+        })
+    }
+
+    /// Starts sending and receiving on the current runtime.
+    pub(crate) fn join(self: &Arc<Self>, member: Arc<impl Member>) {
+        tokio::spawn(publisher::run(Arc::clone(self)));
+        tokio::spawn(subscriber::run(Arc::clone(self), member));
+    }
+
+    /// Returns whether Redis has the purge. If not, it is sent when Redis is back.
+    pub(crate) async fn publish(&self, purge: &Purge) -> bool {
+        let (taken, outcome) = oneshot::channel();
+        self.enqueue(Message::of(self.node, purge), Some(taken));
+        let hopeless = self.publishing_fails.load(Relaxed) && !self.connected.load(Relaxed);
+        !hopeless && matches!(tokio::time::timeout(PUBLISH_PATIENCE, outcome).await, Ok(Ok(())))
+    }
+
+    fn enqueue(&self, message: Message, taken: Option<oneshot::Sender<()>>) {
+        let mut unsent = self.unsent.lock();
+        if unsent.len() >= MAX_UNSENT {
+            *unsent = [Unsent { message: Message::doubt(self.node), taken: None }].into();
+        }
+        unsent.push_back(Unsent { message, taken });
+        self.has_unsent.notify_one();
+    }
+
+    pub(crate) fn report(&self) -> FleetReport {
+        FleetReport {
+            connected: self.connected.load(Relaxed),
+            lag_seconds: self
+                .behind_since
+                .lock()
+                .map_or(0.0, |since| since.elapsed().as_secs_f64()),
+            unsent: self.unsent.lock().len() as u64 + self.being_sent.load(Relaxed),
+            sent: self.sent.load(Relaxed),
+            received: self.received.load(Relaxed),
+            gaps: self.gaps.load(Relaxed),
+        }
+    }
+
+    async fn connect(&self) -> RedisResult<MultiplexedConnection> {
+        let timeouts = AsyncConnectionConfig::new()
+            .set_connection_timeout(Some(CONNECT_PATIENCE))
+            .set_response_timeout(Some(REPLY_PATIENCE));
+        self.options
+            .redis
+            .client(self.options.authorities.clone())?
+            .get_multiplexed_async_connection_with_config(&timeouts)
+            .await
+    }
+
+    /// The command that appends `message`, and gives its id.
+    fn append(&self, message: &Message) -> redis::Cmd {
+        let mut command = redis::cmd("XADD");
+        command.arg(&self.options.stream).arg(&["MAXLEN", "~"]).arg(self.options.history).arg("*");
+        command.arg(message::FIELD).arg(message.encode());
+        command
+    }
+}

@@ -1,0 +1,375 @@
+//! The disk tier.
+
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use tempfile::{TempDir, tempdir};
+
+use crate::rig::*;
+
+/// Objects above 200 kB do not fit in memory.
+pub fn settings(folder: &TempDir) -> String {
+    format!(
+        "cache.max_object_size = '200KB'\ndisk.path = '{}/store'\ndisk.capacity = '64MiB'\n",
+        folder.path().display()
+    )
+}
+
+/// `/N` has N bytes, and `/N/chunked` the same without a declared length.
+fn sized(seen: &Seen) -> Script {
+    let size = seen.target()[1..].split(['/', '?']).next().unwrap().parse().unwrap();
+    fresh(pattern(size)).chunked_if(seen.target().ends_with("chunked")).header("xkey", "all")
+}
+
+fn files(folder: &TempDir) -> Vec<PathBuf> {
+    let entries = std::fs::read_dir(folder.path().join("store/larder.objects")).unwrap();
+    let mut files: Vec<PathBuf> = entries.map(|entry| entry.unwrap().path()).collect();
+    files.sort();
+    files
+}
+
+fn await_writes(rig: &Rig) {
+    rig.await_calm();
+    rig.await_metric("larder_disk_pending_writes", "", 0);
+}
+
+fn copy_folder(from: &Path, to: &Path) {
+    std::fs::create_dir_all(to).unwrap();
+    for entry in std::fs::read_dir(from).unwrap().map(Result::unwrap) {
+        match entry.path().is_dir() {
+            true => copy_folder(&entry.path(), &to.join(entry.file_name())),
+            false => drop(std::fs::copy(entry.path(), to.join(entry.file_name())).unwrap()),
+        }
+    }
+}
+
+fn flip_byte(file: &Path, at: u64) {
+    let (file, mut byte) =
+        (std::fs::File::options().read(true).write(true).open(file).unwrap(), [0]);
+    file.read_exact_at(&mut byte, at).unwrap();
+    file.write_all_at(&[byte[0] ^ 0x10], at).unwrap();
+}
+
+#[test]
+fn after_a_restart_bodies_of_every_size_come_from_disk_and_the_small_ones_are_promoted() {
+    let folder = tempdir().unwrap();
+    let rig = Rig::with(&settings(&folder), sized);
+    let sizes = [0, 1, 65_536, 150_000, 262_144, 1_048_577, 5_000_000];
+    let targets = || {
+        sizes
+            .into_iter()
+            .flat_map(|size| [(size, format!("/{size}")), (size, format!("/{size}/chunked"))])
+    };
+    assert!(targets().all(|(size, target)| rig.get(&target).body == pattern(size)));
+    let rig = rig.restart(&settings(&folder), || ());
+    assert!(targets().all(|(size, target)| {
+        Some(rig.get(&target)).is_some_and(|reply| reply.is_hit() && reply.body == pattern(size))
+    }));
+    assert_eq!(
+        (rig.origin.count(), rig.metric("larder_disk_hits_total", ""), rig.server.stats().objects),
+        (14, 14, 8)
+    );
+    rig.await_calm();
+}
+
+#[test]
+fn a_restart_keeps_ages_variants_tags_and_revalidated_headers() {
+    for size in [10, 500_000] {
+        let folder = tempdir().unwrap();
+        let rig = Rig::with(&settings(&folder), move |seen| match seen.is_conditional() {
+            true => status(304).header("x-note", "renewed").cache_control("max-age=500"),
+            false => fresh(seen.header("x-team").unwrap().repeat(size))
+                .header("vary", "x-team")
+                .header("etag", "\"1\"")
+                .header("xkey", "t"),
+        });
+        ["r", "b"].into_iter().for_each(|team| drop(rig.get_with("/", "x-team", team)));
+        await_writes(&rig);
+        rig.advance(70);
+        rig.get_with("/", "x-team", "r");
+        let clock = rig.clock.clone();
+        let rig =
+            rig.restart(&settings(&folder), || clock.advance(std::time::Duration::from_secs(100)));
+        let red = rig.get_with("/", "x-team", "r");
+        assert_eq!(
+            (red.cache_status(), red.header("age"), red.header("x-note")),
+            ("hit; ttl=400", Some("100"), Some("renewed"))
+        );
+        let blue = rig.get_with("/", "x-team", "b");
+        assert!(
+            red.text() == "r".repeat(size)
+                && blue.text() == "b".repeat(size)
+                && blue.cache_status().contains("304")
+        );
+        await_writes(&rig);
+        assert_eq!(
+            (
+                rig.metric("larder_disk_writes_total", ""),
+                rig.purge(r#"{"tag": "t"}"#).text().trim()
+            ),
+            (0, r#"{"purged":2}"#)
+        );
+    }
+}
+
+#[test]
+fn an_object_too_large_for_memory_is_fetched_once_and_serves_ranges_while_it_arrives() {
+    const SIZE: usize = 30_000_000;
+    let (folder, (held, gate)) = (tempdir().unwrap(), Gate::pair());
+    let rig =
+        Rig::with(&settings(&folder), move |_| fresh(pattern(SIZE)).pausing_at(20_000_000, &held));
+    let range = |first: usize| {
+        rig.call("GET", "/").header("range", &format!("bytes={first}-{}", first + 99_999))
+    };
+    let (mut stuck, mut late) = (rig.call("GET", "/").begin(), range(25_000_000).begin());
+    assert!(range(19_000_001).send().body == pattern(SIZE)[19_000_001..19_100_001]);
+    assert!(range(7).send().body == pattern(SIZE)[7..100_007]);
+    assert_eq!(rig.metric("larder_cache_reserved_bytes", ""), 0);
+    gate.open();
+    assert!(
+        late.reply().body == pattern(SIZE)[25_000_000..25_100_000]
+            && stuck.reply().body == pattern(SIZE)
+    );
+    assert!(range(29_900_000).send().is_hit() && rig.origin.count() == 1);
+}
+
+#[test]
+fn a_body_cut_on_its_way_to_disk_leaves_no_file() {
+    let folder = tempdir().unwrap();
+    let rig = Rig::with(&settings(&folder), |_| fresh(pattern(2_000_000)).cut_at(1_500_000));
+    assert!(rig.call("GET", "/").begin().try_reply().is_err());
+    until("the partial file is gone", || files(&folder).is_empty());
+}
+
+#[test]
+fn the_disk_stays_within_its_budget_in_real_blocks() {
+    let folder = tempdir().unwrap();
+    let rig = Rig::with(&settings(&folder).replace("64MiB", "1MiB"), sized);
+    (0..300)
+        .for_each(|n| drop(rig.get(&format!("/{}?{n}", if n % 50 == 0 { 300_000 } else { 4100 }))));
+    await_writes(&rig);
+    let used: u64 = files(&folder).iter().map(|file| file.metadata().unwrap().blocks() * 512).sum();
+    assert!(
+        (800_000..=1 << 20).contains(&used) && used <= rig.metric("larder_disk_bytes", ""),
+        "{used}"
+    );
+    assert_eq!(
+        (rig.get("/2000000").detail(), rig.metric("larder_disk_objects", "")),
+        ("too-large", files(&folder).len() as u64)
+    );
+}
+
+#[test]
+fn the_index_stays_within_its_memory() {
+    let folder = tempdir().unwrap();
+    let tags: String = (0..2000).map(|n| format!("{n} ")).collect();
+    let rig = Rig::sending_with(
+        &(settings(&folder) + "disk.index_memory = '1MiB'"),
+        &[("cache-control", "max-age=9"), ("xkey", &tags)],
+    );
+    (0..50).for_each(|n| drop(rig.get(&format!("/{n}"))));
+    assert!((5..12).contains(&rig.metric("larder_disk_objects", "")));
+}
+
+#[test]
+fn a_purge_holds_even_if_the_process_died_before_deleting_the_files() {
+    for (purge, expected) in [
+        (r#"{"url": "a.test/5"}"#, "uri-miss"),
+        (r#"{"prefix": "/5"}"#, "uri-miss"),
+        (r#"{"tag": "all", "soft": true}"#, "stale"),
+        ("POST", "uri-miss"),
+    ] {
+        let (folder, before) = (tempdir().unwrap(), tempdir().unwrap());
+        let (rig, objects) =
+            (Rig::with(&settings(&folder), sized), folder.path().join("store/larder.objects"));
+        rig.get("/5");
+        await_writes(&rig);
+        copy_folder(&objects, before.path());
+        assert_eq!(
+            if purge == "POST" { rig.call("POST", "/5").send() } else { rig.purge(purge) }.status(),
+            200
+        );
+        let rig = rig.restart(&settings(&folder), || copy_folder(before.path(), &objects));
+        assert!(rig.get("/5").cache_status().starts_with(&format!("fwd={expected}")), "{purge}");
+        assert!(
+            rig.restart(&settings(&folder), || ()).get("/5").is_hit(),
+            "what was fetched after the purge stays"
+        );
+    }
+}
+
+#[test]
+fn the_journal_is_compacted_and_its_purges_still_hold() {
+    let folder = tempdir().unwrap();
+    let (rig, journal) =
+        (Rig::with(&settings(&folder), sized), folder.path().join("store/larder.journal"));
+    ["/5", "/6"].into_iter().for_each(|target| drop(rig.get(target)));
+    rig.purge(r#"{"url": "a.test/5", "soft": true}"#);
+    let mut client = Connection::open(rig.address());
+    (0..1000).for_each(|n| drop(client.request(&rig.call("POST", &format!("/0?{n}"))).reply()));
+    until("the journal shrinks", || journal.metadata().unwrap().len() < 1000);
+    let rig = rig.restart(&settings(&folder), || ());
+    assert_eq!([rig.get("/5").is_hit(), rig.get("/6").is_hit()], [false, true]);
+}
+
+#[test]
+fn a_torn_journal_keeps_the_cache_and_a_damaged_or_missing_one_empties_it() {
+    type Harm = fn(&Path);
+    let torn: Harm = |journal| {
+        std::fs::write(
+            journal,
+            [std::fs::read(journal).unwrap(), vec![40, 0, 0, 0, 1, 2, 3, 4, 5]].concat(),
+        )
+        .unwrap()
+    };
+    let harms: [(Harm, bool); 4] = [
+        (torn, true),
+        (|journal| flip_byte(journal, 25), false),
+        (|journal| flip_byte(journal, journal.metadata().unwrap().len() - 1), false),
+        (|journal| std::fs::remove_file(journal).unwrap(), false),
+    ];
+    for (harm, stays_warm) in harms {
+        let folder = tempdir().unwrap();
+        let rig = Rig::with(&settings(&folder), sized);
+        rig.get("/5");
+        rig.purge(r#"{"tag": "other"}"#);
+        let rig =
+            rig.restart(&settings(&folder), || harm(&folder.path().join("store/larder.journal")));
+        assert_eq!(rig.get("/5").is_hit(), stays_warm);
+    }
+}
+
+#[test]
+fn a_damaged_file_is_never_served_but_dropped_counted_and_fetched_again() {
+    type Harm = fn(&Path, u64);
+    let harms: [Harm; 6] = [
+        |file, _| flip_byte(file, 14),
+        |file, size| flip_byte(file, size / 2),
+        |file, size| flip_byte(file, 24 + size),
+        |file, _| flip_byte(file, file.metadata().unwrap().len() - 20),
+        |file, size| {
+            std::fs::File::options().write(true).open(file).unwrap().set_len(size / 2).unwrap()
+        },
+        |file, _| std::fs::write(file, "").unwrap(),
+    ];
+    for (harm, size) in harms.into_iter().flat_map(|harm| [(harm, 1000), (harm, 3_000_000)]) {
+        let (folder, target) = (tempdir().unwrap(), format!("/{size}"));
+        let rig = Rig::with(&settings(&folder), sized);
+        rig.get(&target);
+        let rig = rig.restart(&settings(&folder), || harm(&files(&folder)[0], size));
+        match rig.call("GET", &target).begin().try_reply() {
+            Ok(reply) => assert!(reply.body == pattern(size as usize)),
+            Err(_) => assert!(size > 1 << 20, "only a streamed body can be cut short"),
+        }
+        assert!(rig.get(&target).body == pattern(size as usize));
+        assert_eq!((rig.metric("larder_disk_damaged_total", ""), rig.origin.count()), (1, 2));
+    }
+}
+
+#[test]
+fn a_vanished_disk_degrades_to_memory_and_a_purge_says_that_it_is_not_durable() {
+    let folder = tempdir().unwrap();
+    let rig = Rig::with(&settings(&folder), sized);
+    rig.get("/900000");
+    await_writes(&rig);
+    std::fs::remove_dir_all(folder.path().join("store")).unwrap();
+    assert!(rig.get("/900000").body == pattern(900_000) && rig.caches("/5"));
+    let purged = rig.purge(r#"{"all": true}"#);
+    assert_eq!((purged.status(), &purged.json()["durable"]), (503, &false.into()));
+    assert!(!rig.get("/5").is_hit() && rig.metric("larder_disk_up", "") == 0);
+}
+
+#[test]
+fn a_disk_that_cannot_be_opened_degrades_to_memory_with_a_clear_log_line() {
+    let (folder, origin) = (tempdir().unwrap(), Origin::start(sized));
+    let file = folder.path().join("a.toml");
+    std::fs::write(
+        &file,
+        config_text("disk = { path = 'a.toml/store', capacity = '1GiB' }", origin.address),
+    )
+    .unwrap();
+    let proxy = Process::start(&mut larder(&["--config", file.to_str().unwrap()]));
+    proxy.await_output("cannot use the disk; caching in memory only");
+    assert_eq!([(); 2].map(|()| proxy.call("GET", "/5").send().is_hit()), [false, true]);
+    let (code, _, error) =
+        outcome(&mut larder(&["purge", "--all", "--admin", &proxy.admin_address().to_string()]));
+    assert!(code == 1 && error.contains("purged 1 on this node, but it is not durable"), "{error}");
+}
+
+fn start_error(folder: &TempDir) -> String {
+    larder::Server::start(
+        larder::Config::parse(&config_text(&settings(folder), unused_address())).unwrap(),
+    )
+    .unwrap_err()
+    .to_string()
+}
+
+#[test]
+fn a_folder_has_one_owner_who_keeps_its_files_private_and_deletes_no_others() {
+    let folder = tempdir().unwrap();
+    let rig = Rig::with(&settings(&folder), sized);
+    assert!(start_error(&folder).contains("another larder is using this folder"));
+    rig.get("/5");
+    await_writes(&rig);
+    let store = folder.path().join("store");
+    let ours = [
+        store.clone(),
+        store.join("larder.journal"),
+        store.join("larder.objects"),
+        files(&folder).remove(0),
+    ];
+    assert!(ours.iter().all(|path| path.metadata().unwrap().mode() & 0o077 == 0));
+    let others = [store.join("notes"), store.join("larder.objects/0123.obj")];
+    others.iter().for_each(|path| std::fs::write(path, "mine").unwrap());
+    rig.purge(r#"{"all": true}"#);
+    drop(rig.restart(&settings(&folder), || std::fs::remove_file(&ours[1]).unwrap()));
+    assert!(others.iter().all(|path| path.exists()) && !ours[3].exists());
+}
+
+#[test]
+fn a_newer_format_is_refused_and_left_untouched() {
+    let folder = tempdir().unwrap();
+    let store = folder.path().join("store");
+    std::fs::create_dir(&store).unwrap();
+    std::fs::write(store.join("larder.format"), "larder disk format 2\n").unwrap();
+    assert!(
+        start_error(&folder)
+            .contains("it holds disk format 2, and this larder reads only format 1")
+    );
+    assert_eq!(std::fs::read_dir(&store).unwrap().count(), 1);
+}
+
+/// Never regenerate the fixture: every later release must open it as it is. Its origin, which is
+/// part of what an object records, was `unix:/fixture.sock`, and its clock stood at the rig's epoch.
+#[test]
+fn a_store_written_in_format_1_opens_whole() {
+    let folder = tempdir().unwrap();
+    copy_folder(
+        &Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/disk-format-1"),
+        &folder.path().join("store"),
+    );
+    let rig = Rig::with(&(settings(&folder) + "origin.url = 'unix:/fixture.sock'"), |_| ok(""));
+    rig.await_metric("larder_disk_loading", "", 0);
+    rig.advance(30);
+    let plain = rig.get("/plain?a=1");
+    assert_eq!(
+        (&*plain.start_line, plain.cache_status(), plain.lines("x-twice")),
+        ("HTTP/1.1 200 Fine", "hit; ttl=22", vec!["1", "2"])
+    );
+    assert_eq!(
+        ["red", "blue"].map(|team| rig.get_with("/varied", "x-team", team).text()),
+        ["red", "blue"]
+    );
+    assert!(rig.get("/blocks").body == pattern(70_000));
+    assert_eq!(
+        (rig.get("/purged").status(), rig.get("/softened").cache_status()),
+        (502, "fwd=stale; ttl=-30; detail=origin-refused")
+    );
+    assert_eq!(
+        (
+            rig.purge(r#"{"tag": "teams"}"#).json()["purged"].as_u64(),
+            rig.metric("larder_disk_damaged_total", "")
+        ),
+        (Some(2), 0)
+    );
+}

@@ -1,0 +1,224 @@
+//! Purges across several nodes.
+
+use std::net::{SocketAddr, TcpStream};
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use tempfile::tempdir;
+
+use crate::disk;
+use crate::rig::secure::Authority;
+use crate::rig::*;
+
+/// Keeps nothing across a restart.
+fn redis(address: SocketAddr, options: &[&str]) -> Process {
+    let mut command = Command::new("redis-server");
+    command.args([
+        "--save",
+        "",
+        "--bind",
+        &address.ip().to_string(),
+        "--port",
+        &address.port().to_string(),
+    ]);
+    let server = Process::start(command.args(options));
+    server.await_output("Ready to accept connections");
+    server
+}
+
+fn page(seen: &Seen) -> Script {
+    match seen.is_conditional() {
+        true => status(304),
+        false => fresh("page").header("etag", "\"1\"").header("xkey", &seen.target()[1..]),
+    }
+}
+
+fn await_in_sync(node: &Rig) {
+    let cluster = || node.admin("GET", "/api/stats").send().json()["cluster"].take();
+    until("the node has caught up", || {
+        Some(cluster())
+            .is_some_and(|state| state["connected"] == true && state["lag_seconds"] == 0.0)
+    });
+}
+
+fn node(settings: &str) -> Rig {
+    let node = Rig::with(settings, page);
+    await_in_sync(&node);
+    node
+}
+
+#[test]
+fn without_redis_a_node_serves_and_purges_locally_and_says_so() {
+    let rig = Rig::with(&format!("cluster.redis = 'redis://:hunter2@{}'", unused_address()), page);
+    assert!(rig.caches("/a"));
+    let reply = rig.purge(r#"{"tag": "a"}"#);
+    assert_eq!(
+        (reply.status(), &reply.json()["purged"], &reply.json()["fleet_reached"]),
+        (503, &1.into(), &false.into())
+    );
+    assert_eq!((rig.get("/a").is_hit(), rig.call("POST", "/a").send().status()), (false, 200));
+    assert_eq!(
+        ["larder_cluster_connected", "larder_cluster_unsent_purges"]
+            .map(|name| rig.metric(name, "")),
+        [0, 2]
+    );
+    assert!(!rig.admin("GET", "/api/stats").send().text().contains("hunter2"));
+}
+
+#[test]
+fn until_it_has_caught_up_a_node_revalidates_what_it_has_on_disk() {
+    let folder = tempdir().unwrap();
+    let rig = Rig::with(&disk::settings(&folder), page);
+    ["/a", "/b"].into_iter().for_each(|target| drop(rig.get(target)));
+    let rig = rig.restart(
+        &format!("{}cluster.redis = '{}'", disk::settings(&folder), unused_address()),
+        || (),
+    );
+    assert_eq!(rig.get("/a").cache_status(), "fwd=stale; fwd-status=304; stored");
+    rig.origin.stop();
+    assert_eq!([rig.get("/a").status(), rig.get("/b").status()], [200, 502]);
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn purges_and_invalidations_reach_the_other_nodes_with_a_password_and_tls() {
+    let (authority, plain) = (Authority::new(), unused_address());
+    let (pem, secure_port) =
+        (authority.issue(&plain.ip().to_string()), unused_address().port().to_string());
+    let pem = pem.to_str().unwrap();
+    let tls = [
+        "--tls-port",
+        &secure_port,
+        "--tls-cert-file",
+        pem,
+        "--tls-key-file",
+        pem,
+        "--tls-auth-clients",
+        "no",
+    ];
+    let _redis = redis(plain, &[&tls[..], &["--requirepass", "p@ss"]].concat());
+    let first = node(&format!("cluster.redis = 'redis://:p%40ss@{plain}'"));
+    let second = node(&format!(
+        "cluster.redis = 'rediss://:p%40ss@{}:{secure_port}'\ncluster.ca_file = '{}'",
+        plain.ip(),
+        authority.file().display()
+    ));
+    for (from, to) in [(&first, &second), (&second, &first)] {
+        ["/tag", "/soft", "/written", "/kept"].into_iter().for_each(|target| drop(to.get(target)));
+        assert_eq!(
+            [
+                from.purge(r#"{"tag": "tag"}"#).status(),
+                from.purge(r#"{"url": "/soft", "soft": true}"#).status()
+            ],
+            [200, 200]
+        );
+        from.call("PUT", "/written").send();
+        to.await_metric("larder_cluster_received_purges_total", "", 3);
+        let statuses = ["/tag", "/soft", "/written", "/kept"]
+            .map(|target| to.get(target).cache_status().split(';').next().unwrap().to_owned());
+        assert_eq!(statuses, ["fwd=uri-miss", "fwd=stale", "fwd=uri-miss", "hit"]);
+    }
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn a_node_that_was_down_catches_up_or_if_the_stream_was_trimmed_revalidates() {
+    for (purges, purged, kept) in [(1, "fwd=uri-miss", "hit"), (400, "fwd=stale", "fwd=stale")] {
+        let (address, folder) = (unused_address(), tempdir().unwrap());
+        let _redis = redis(address, &[]);
+        let cluster = format!("cluster = {{ redis = '{address}', history = 10 }}");
+        let settings = disk::settings(&folder) + &cluster;
+        let (other, sleeper) = (node(&cluster), node(&settings));
+        ["/purged", "/kept"].into_iter().for_each(|target| drop(sleeper.get(target)));
+        let sleeper = sleeper.restart(&settings, || {
+            (0..purges).for_each(|_| drop(other.purge(r#"{"tag": "purged"}"#)))
+        });
+        await_in_sync(&sleeper);
+        assert!(
+            sleeper.get("/purged").cache_status().starts_with(purged)
+                && sleeper.get("/kept").cache_status().starts_with(kept)
+        );
+        assert_eq!(sleeper.metric("larder_cluster_gaps_total", ""), u64::from(purges > 1));
+    }
+}
+
+#[test]
+#[ignore = "needs Redis and HAProxy"]
+fn three_nodes_behind_haproxy_stay_right_through_a_node_restart_and_a_redis_restart() {
+    let version = Arc::new(AtomicU64::new(0));
+    let current = Arc::clone(&version);
+    let origin = Origin::start(move |_| {
+        ok(current.load(SeqCst).to_string()).cache_control("max-age=9999").header("xkey", "site")
+    });
+    let (bus, front, folders) =
+        (unused_address(), unused_address(), [(); 3].map(|()| tempdir().unwrap()));
+    let ports = [(); 3].map(|()| unused_address());
+    let settings = |n: usize| {
+        format!(
+            "{}server.listen = '{}'\norigin.url = '{}'\ncluster.redis = '{bus}'",
+            disk::settings(&folders[n]),
+            ports[n],
+            origin.address
+        )
+    };
+    let first_redis = redis(bus, &[]);
+    let mut nodes: Vec<Rig> = (0..3).map(|n| node(&settings(n))).collect();
+
+    // The documented sample, with our addresses.
+    let mut sample = include_str!("../../config/haproxy.cfg")
+        .replace(":8080\n    balance", &format!("{front}\n    balance"));
+    (0..3).for_each(|n| {
+        sample = sample.replace(
+            &format!("10.0.0.{}:8080 check port 8081", n + 1),
+            &format!("{} no-check", ports[n]),
+        )
+    });
+    std::fs::write(folders[0].path().join("haproxy.cfg"), sample).unwrap();
+    let _haproxy = Process::start(
+        Command::new("haproxy").args(["-db", "-f"]).arg(folders[0].path().join("haproxy.cfg")),
+    );
+    until("HAProxy listens", || TcpStream::connect(front).is_ok());
+
+    let site = || {
+        (0..30).map(|n| Call::new(front, "GET", &format!("/{n}")).header("host", "a.test").send())
+    };
+    let assert_site_is_current = || {
+        assert!(
+            site().all(|reply| reply.text() == version.load(SeqCst).to_string())
+                && site().all(|reply| reply.is_hit())
+        )
+    };
+    let publish = |node: &Rig| {
+        version.fetch_add(1, SeqCst);
+        node.purge(r#"{"tag": "site"}"#).status()
+    };
+    assert_site_is_current();
+    assert!(
+        origin.count() == 30 && nodes.iter().all(|node| node.server.stats().objects > 0),
+        "each URL lives on one node"
+    );
+
+    assert_eq!(publish(&nodes[0]), 200);
+    nodes[1..]
+        .iter()
+        .for_each(|node| node.await_metric("larder_cluster_received_purges_total", "", 1));
+    assert_site_is_current();
+
+    let restarted =
+        nodes.pop().unwrap().restart(&settings(2), || assert_eq!(publish(&nodes[0]), 200));
+    nodes.push(restarted);
+    nodes[1].await_metric("larder_cluster_received_purges_total", "", 2);
+    assert_site_is_current();
+
+    nodes.iter().for_each(await_in_sync);
+    drop(first_redis);
+    nodes.iter().for_each(|node| node.await_metric("larder_cluster_connected", "", 0));
+    assert_site_is_current();
+    assert_eq!(publish(&nodes[0]), 503);
+    let _second_redis = redis(bus, &[]);
+    nodes[0].await_metric("larder_cluster_unsent_purges", "", 0);
+    nodes.iter().for_each(await_in_sync);
+    until("the site is current", || site().all(|reply| reply.text() == "3"));
+    assert!(nodes.iter().all(|node| node.metric("larder_cluster_gaps_total", "") == 1));
+}
