@@ -119,7 +119,12 @@ def side_by_side(bench: Bench, title: str, load: Load, proxies: dict[str, Server
     bench.report(title, {name: run(proxy) for name, proxy in proxies.items()})
 
 
-def main(run: Callable[[Bench, str, list[str]], None], loads: list[str], description: str | None) -> None:
+def main(
+    run: Callable[[Bench, str, list[str]], None],
+    loads: list[str],
+    description: str | None,
+    folder: str | None = "/dev/shm",
+) -> None:
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--bin", type=os.path.abspath, help="the larder binary")
     parser.add_argument("--peers", default="nginx,varnish,haproxy,trafficserver")
@@ -130,7 +135,7 @@ def main(run: Callable[[Bench, str, list[str]], None], loads: list[str], descrip
     root = Path(__file__).resolve().parent.parent
     if not args.bin:
         subprocess.run(["cargo", "build", "--release"], cwd=root, check=True)
-    with site(FILES, "/dev/shm") as home, running("origin", home, LOAD_CORE, 0, None, "/1k") as origin:
+    with site(FILES, folder) as home, running("origin", home, LOAD_CORE, 0, None, "/1k") as origin:
         bench = Bench(home, origin, args.bin or str(root / "target/release/larder"), args.seconds, args.rounds)
         for load in args.loads.split(","):
             run(bench, load, [name for name in args.peers.split(",") if name])

@@ -32,7 +32,18 @@ def h2load(bench: Bench, proxy: Server, url: str, options: list[str]) -> Figures
 
 def tls(bench: Bench) -> None:
     pem = bench.home / "site.pem"
-    make = ["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-subj", "/CN=a.test"]
+    make = [
+        "openssl",
+        "req",
+        "-x509",
+        "-newkey",
+        "ec",
+        "-pkeyopt",
+        "ec_paramgen_curve:P-256",
+        "-nodes",
+        "-subj",
+        "/CN=a.test",
+    ]
     subprocess.run([*make, "-keyout", pem, "-out", pem], check=True, capture_output=True)
     ports = {"larder": free_port(), "nginx": free_port()}
     settings = {

@@ -8,7 +8,6 @@ Needs Debian's nginx and wrk. All traffic stays on loopback.
 
 import argparse
 import contextlib
-import http.client
 import json
 import os
 import re
@@ -17,16 +16,7 @@ import sys
 import time
 from pathlib import Path
 
-from servers import Server, metric, number, running, site, wrk
-
-
-def post(proxy: Server, path: str, body: object) -> dict[str, object]:
-    with contextlib.closing(http.client.HTTPConnection("127.0.0.1", proxy.admin_port, timeout=30)) as link:
-        link.request("POST", path, json.dumps(body))
-        reply = link.getresponse()
-        if reply.status != 200:
-            raise SystemExit(f"{path}: {reply.read().decode()}")
-        return dict(json.load(reply))
+from servers import metric, number, post, running, site, wrk
 
 
 def reload_and_lose_an_origin(home: Path, binary: str) -> bool:
