@@ -2,11 +2,13 @@
 
 mod check;
 mod client;
+mod completions;
 mod demo;
 mod inspect;
 mod purge;
 mod remote;
 mod serve;
+mod signals;
 mod simulate;
 
 use std::io::{self, Write};
@@ -45,6 +47,8 @@ enum Command {
     Inspect(inspect::Arguments),
     /// Replay access logs or traces through the eviction policies, and recommend one
     Simulate(simulate::Arguments),
+    /// Print a completion script for a shell
+    Completions(completions::Arguments),
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -86,6 +90,7 @@ pub fn run_command_line() -> ExitCode {
         Some(Command::Purge(arguments)) => purge::run(arguments),
         Some(Command::Inspect(arguments)) => inspect::run(arguments),
         Some(Command::Simulate(arguments)) => simulate::run(arguments),
+        Some(Command::Completions(arguments)) => completions::run(arguments),
     };
     let Err(failure) = outcome else { return ExitCode::SUCCESS };
     writeln!(io::stderr(), "larder: {failure}").ok();

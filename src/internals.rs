@@ -1,5 +1,7 @@
 //! Ways in for this crate's own tests, benchmarks and fuzz targets.
 
+pub mod fuzz;
+
 use std::sync::Arc;
 
 pub use crate::app::start_with_clock;

@@ -1,13 +1,12 @@
 //! A [`Report`] as Prometheus metrics. Every name here is promised to users.
 
+mod families;
+
 use std::fmt;
 
 use http::{HeaderValue, StatusCode};
 use prometheus_client::collector::Collector;
-use prometheus_client::encoding::{
-    DescriptorEncoder, EncodeMetric, NoLabelSet, prometheus_text, text,
-};
-use prometheus_client::metrics::MetricType;
+use prometheus_client::encoding::{DescriptorEncoder, prometheus_text, text};
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
@@ -16,7 +15,7 @@ use super::reply::{self, Reply};
 use super::report::{Counts, OriginReport, Report, RouteReport};
 use crate::cache::disk::DiskUsage;
 use crate::cluster::FleetReport;
-use crate::telemetry::Distribution;
+use families::{Families, split};
 
 pub(crate) fn respond(report: Report, accept: Option<&HeaderValue>) -> Reply {
     let mut registry = Registry::default();
@@ -34,89 +33,6 @@ pub(crate) fn respond(report: Report, accept: Option<&HeaderValue>) -> Reply {
     match written {
         Ok(()) => reply::typed(StatusCode::OK, content_type, body),
         Err(_) => reply::error(StatusCode::INTERNAL_SERVER_ERROR, "the metrics cannot be encoded"),
-    }
-}
-
-type Labels<'a> = Vec<(&'static str, &'a str)>;
-
-/// Writes one family a call. The encoder adds `_total` to a counter's name.
-struct Families<'a>(DescriptorEncoder<'a>);
-
-impl Families<'_> {
-    fn family<'a, M: EncodeMetric>(
-        &mut self,
-        name: &str,
-        help: &str,
-        series: impl IntoIterator<Item = (Labels<'a>, M)>,
-    ) -> fmt::Result {
-        let mut series = series.into_iter().peekable();
-        let Some((_, first)) = series.peek() else { return Ok(()) };
-        let mut encoder = self.0.encode_descriptor(name, help, None, first.metric_type())?;
-        while let Some((labels, metric)) = series.next_if(|(labels, _)| !labels.is_empty()) {
-            metric.encode(encoder.encode_family(&labels)?)?;
-        }
-        series.next().map_or(Ok(()), |(_, unlabelled)| unlabelled.encode(encoder))
-    }
-
-    fn counters<'a>(
-        &mut self,
-        name: &str,
-        help: &str,
-        series: impl IntoIterator<Item = (Labels<'a>, u64)>,
-    ) -> fmt::Result {
-        self.family(
-            name,
-            help,
-            series.into_iter().map(|(labels, count)| (labels, ConstCounter::new(count))),
-        )
-    }
-
-    fn counter(&mut self, name: &str, help: &str, count: u64) -> fmt::Result {
-        self.counters(name, help, [(vec![], count)])
-    }
-
-    fn gauges<'a>(
-        &mut self,
-        name: &str,
-        help: &str,
-        series: impl IntoIterator<Item = (Labels<'a>, u64)>,
-    ) -> fmt::Result {
-        self.family(
-            name,
-            help,
-            series.into_iter().map(|(labels, value)| (labels, ConstGauge::new(value))),
-        )
-    }
-
-    /// Leaves the family out if there is no value.
-    fn gauge(&mut self, name: &str, help: &str, value: impl Into<Option<u64>>) -> fmt::Result {
-        self.gauges(name, help, value.into().map(|value| (vec![], value)))
-    }
-}
-
-/// One series for each count, under `outer` and its own label.
-fn split<'a>(
-    outer: &[(&'static str, &'a str)],
-    label: &'static str,
-    counts: &Counts,
-) -> Vec<(Labels<'a>, u64)> {
-    counts.iter().map(|(&value, &count)| ([outer, &[(label, value)]].concat(), count)).collect()
-}
-
-impl EncodeMetric for &Distribution {
-    fn encode(&self, mut encoder: prometheus_client::encoding::MetricEncoder<'_>) -> fmt::Result {
-        let buckets: Vec<(f64, u64)> =
-            self.bounds.into_iter().chain([f64::INFINITY]).zip(self.counts).collect();
-        encoder.encode_histogram::<NoLabelSet>(
-            self.seconds,
-            self.counts.iter().sum(),
-            &buckets,
-            None,
-        )
-    }
-
-    fn metric_type(&self) -> MetricType {
-        MetricType::Histogram
     }
 }
 

@@ -6,7 +6,7 @@ mod traffic;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::serve::Signals;
+use super::signals::Signals;
 use super::{Failure, print};
 use crate::app::Server;
 use crate::config::{Config, listen_address};

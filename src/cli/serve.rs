@@ -3,10 +3,9 @@
 use std::path::PathBuf;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::runtime::Runtime;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::{Failure, runtime};
+use super::Failure;
+use super::signals::Signals;
 use crate::app::Server;
 use crate::config::{Config, Override, Source};
 use crate::telemetry::start_diagnostics;
@@ -113,49 +112,5 @@ fn announce(server: &Server, config: &Config) {
     }
     if let Some(address) = server.admin_address() {
         tracing::info!("admin port on http://{address}");
-    }
-}
-
-/// Caught before the first port opens, so that an early signal does not kill the process.
-pub(crate) struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
-    hang_up: Signal,
-    runtime: Runtime,
-}
-
-impl Signals {
-    pub(crate) fn catch() -> std::io::Result<Self> {
-        let runtime = runtime()?;
-        let catch = |kind| runtime.block_on(async { signal(kind) });
-        let (terminate, interrupt) =
-            (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
-        Ok(Self { terminate, interrupt, hang_up: catch(SignalKind::hangup())?, runtime })
-    }
-
-    /// Reloads on SIGHUP. SIGTERM or Ctrl-C drains; a second one stops waiting for that.
-    pub(crate) fn serve_until_stopped(self, server: Server) {
-        let Self { mut terminate, mut interrupt, mut hang_up, runtime } = self;
-        let mut stop = async || {
-            tokio::select! {
-                _ = terminate.recv() => {}
-                _ = interrupt.recv() => {}
-            }
-        };
-        runtime.block_on(async {
-            loop {
-                tokio::select! {
-                    () = stop() => break,
-                    // The outcome has been logged.
-                    _ = hang_up.recv() => drop(server.reread()),
-                }
-            }
-            tracing::info!("stopping once open requests have finished");
-            tokio::select! {
-                _ = tokio::task::spawn_blocking(|| server.shutdown()) => tracing::info!("stopped"),
-                () = stop() => tracing::warn!("stopped without waiting"),
-            }
-        });
-        runtime.shutdown_background();
     }
 }

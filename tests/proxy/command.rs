@@ -139,3 +139,29 @@ fn nginx_sees_one_fetch_and_one_revalidation() {
         std::fs::read_to_string(folder.path().join("log")).unwrap() == "200\n304\n"
     });
 }
+
+#[test]
+fn completions_know_the_subcommands_and_flags() {
+    for shell in ["bash", "zsh", "fish"] {
+        let (code, script, _) = outcome(&mut larder(&["completions", shell]));
+        assert!(code == 0 && script.contains("simulate") && script.contains("admin-listen"));
+    }
+}
+
+#[test]
+fn the_service_manager_hears_when_the_ports_are_open_and_when_a_stop_begins() {
+    let (folder, origin) = (tempfile::tempdir().unwrap(), Origin::start(|_| ok("page")));
+    let path = folder.path().join("notify");
+    let manager = std::os::unix::net::UnixDatagram::bind(&path).unwrap();
+    manager.set_read_timeout(Some(PATIENCE)).unwrap();
+    let hear = || {
+        let mut message = [0; 64];
+        let length = manager.recv(&mut message).unwrap();
+        String::from_utf8_lossy(&message[..length]).trim().to_owned()
+    };
+    let proxy = Process::start(serving(origin.address).env("NOTIFY_SOCKET", &path));
+    assert_eq!(hear(), "READY=1");
+    assert_eq!(proxy.call("GET", "/").send().summary(), "200 page");
+    proxy.signal(Signal::TERM);
+    assert_eq!(hear(), "STOPPING=1");
+}

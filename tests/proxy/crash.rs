@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use fastrand::Rng;
 use rustix::process::Signal;
 
-use crate::chaos::{PAGES, World, setting};
+use crate::rig::world::{PAGES, World, setting};
 use crate::rig::*;
 
 /// Only an acknowledged purge or write raises the floor that later replies are held to.

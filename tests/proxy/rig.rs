@@ -5,6 +5,7 @@ mod origin;
 mod process;
 pub mod secure;
 mod wire;
+pub mod world;
 
 use std::net::SocketAddr;
 use std::time::{Duration, Instant, SystemTime};

@@ -71,11 +71,11 @@ pub(crate) fn read_object_header(bytes: &[u8]) -> Option<u64> {
     read_header(OBJECT_MAGIC, bytes).filter(|&length| length < 1 << 60)
 }
 
-pub(super) fn journal_header(generation: u64) -> Vec<u8> {
+pub(crate) fn journal_header(generation: u64) -> Vec<u8> {
     header(JOURNAL_MAGIC, generation)
 }
 
-fn frame(payload: &[u8]) -> Vec<u8> {
+pub(crate) fn frame(payload: &[u8]) -> Vec<u8> {
     [&(payload.len() as u32).to_le_bytes(), &crc32fast::hash(payload).to_le_bytes(), payload]
         .concat()
 }

@@ -9,9 +9,11 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use super::{Call, until};
 
-/// The command, without any settings that the test's own environment may hold.
+/// The command, without any settings that the test's own environment may hold. `LARDER_TEST_BIN`
+/// names another build, such as the release one.
 pub fn larder(arguments: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_larder"));
+    let binary = std::env::var_os("LARDER_TEST_BIN").unwrap_or(env!("CARGO_BIN_EXE_larder").into());
+    let mut command = Command::new(binary);
     command.env_clear().args(arguments);
     command
 }

@@ -145,7 +145,11 @@ pub enum Client {
 
 impl Client {
     pub async fn by_prior_knowledge(to: SocketAddr) -> Self {
-        Self::over(TcpStream::connect(to).await.unwrap(), true).await
+        Self::plain(to, true).await
+    }
+
+    pub async fn plain(to: SocketAddr, http2: bool) -> Self {
+        Self::over(TcpStream::connect(to).await.unwrap(), http2).await
     }
 
     async fn over(

@@ -1,0 +1,121 @@
+//! One function for each parser of our own. It takes any bytes, and panics only on a defect.
+
+use http::header::{
+    ACCEPT_ENCODING, ACCEPT_LANGUAGE, CACHE_CONTROL, CONTENT_ENCODING, CONTENT_LANGUAGE, DATE,
+    ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, LAST_MODIFIED, RANGE, VARY,
+};
+use http::{HeaderMap, HeaderName, HeaderValue};
+
+use crate::cache::disk::format;
+use crate::rules::directives::{RequestDirectives, ResponseDirectives};
+use crate::rules::range::ByteRange;
+use crate::rules::{Timestamp, Variant, conditional, url};
+use crate::simulate::line::Format;
+
+type Parser = fn(&[u8]);
+
+/// By the name of their folder in `fuzz/seeds`.
+pub const PARSERS: [(&str, Parser); 7] = [
+    ("directives", directives),
+    ("ranges", ranges),
+    ("entity-tags", entity_tags),
+    ("vary", vary),
+    ("urls", urls),
+    ("log-lines", log_lines),
+    ("disk-records", disk_records),
+];
+
+fn lines(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    bytes.split(|&byte| byte == b'\n')
+}
+
+/// The lines become the values of `names` in turn. An empty line leaves its field out.
+fn headers(names: &[HeaderName], bytes: &[u8]) -> HeaderMap {
+    let fields = names.iter().cycle().zip(lines(bytes).take(50));
+    let field = |(name, line): (&HeaderName, &[u8])| {
+        let value = HeaderValue::from_bytes(line.trim_ascii()).ok()?;
+        (!line.is_empty()).then(|| (name.clone(), value))
+    };
+    fields.filter_map(field).collect()
+}
+
+/// Nothing else in the field can hide a restriction that has a line of its own.
+fn directives(bytes: &[u8]) {
+    ResponseDirectives::parse(&headers(&[HeaderName::from_static("cdn-cache-control")], bytes));
+    let mut fields = headers(&[CACHE_CONTROL], bytes);
+    fields.append(CACHE_CONTROL, HeaderValue::from_static("private, no-store"));
+    let reply = ResponseDirectives::parse(&fields);
+    assert!(reply.private && reply.no_store && RequestDirectives::parse(&fields).no_store);
+}
+
+fn ranges(bytes: &[u8]) {
+    let Some(asked) = ByteRange::requested(&headers(&[RANGE], bytes)) else { return };
+    for length in [0, 1, 1000, u64::MAX] {
+        assert!(
+            asked.within(length).is_none_or(|part| part.start < part.end && part.end <= length)
+        );
+    }
+}
+
+/// A weak tag never lets a range be spliced onto what the client has.
+fn entity_tags(bytes: &[u8]) {
+    let names = [ETAG, IF_NONE_MATCH, IF_RANGE, IF_MODIFIED_SINCE, LAST_MODIFIED, DATE];
+    let fields = headers(&names, bytes);
+    conditional::is_not_modified(&fields, &fields);
+    conditional::confirms(&fields, &fields);
+    let is_weak = fields.get(IF_RANGE).is_some_and(|tag| tag.as_bytes().starts_with(b"W/"));
+    assert!(!(conditional::range_applies(&fields, &fields) && is_weak));
+}
+
+/// A reply that varies by cookie never suits a request with another cookie.
+fn vary(bytes: &[u8]) {
+    let names = [VARY, ACCEPT_ENCODING, CONTENT_ENCODING, ACCEPT_LANGUAGE, CONTENT_LANGUAGE];
+    let (first, second) = bytes.split_at(bytes.iter().position(|&byte| byte == 0).unwrap_or(0));
+    let (mut fields, other) = (headers(&names, first), headers(&names, second));
+    if let Ok(variant) = Variant::of(&fields, &fields, Vec::new()) {
+        assert!(variant.matches(&other) || !variant.is_empty());
+    }
+    fields.append(VARY, HeaderValue::from_static("cookie"));
+    fields.insert("cookie", HeaderValue::from_static("id=1"));
+    if let Ok(variant) = Variant::of(&fields, &fields, Vec::new()) {
+        fields.insert("cookie", HeaderValue::from_static("id=2"));
+        assert!(!variant.matches(&fields));
+    }
+}
+
+/// A plain path has no way back up left in it.
+fn urls(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    let (first, second) = text.split_once('\n').unwrap_or((&text, ""));
+    url::normalise_authority(first, false);
+    url::Url::parse(&url::as_clients_send(first)).map(|base| base.resolve_same_origin(second));
+    assert!(!url::plain_path(&format!("/{first}")).contains("/../"));
+}
+
+fn log_lines(bytes: &[u8]) {
+    let sample: Vec<&[u8]> = lines(bytes).take(30).collect();
+    for format in [Some(Format::Log), Format::of(&sample)].into_iter().flatten() {
+        format.has_title_like_a_row(&sample);
+        sample.iter().for_each(|line| drop(format.read(line)));
+    }
+}
+
+/// What is read can be written and read again. The bytes are also framed, as no fuzzer would
+/// guess their checksum.
+fn disk_records(bytes: &[u8]) {
+    format::read_object_header(bytes);
+    for framed in [bytes, &format::frame(bytes)] {
+        if let Some((entry, stamp)) = format::read_description(framed) {
+            entry.freshness().age(Timestamp(1_800_000_000_000));
+            let written = format::description(&entry, stamp);
+            let (again, _) = format::read_description(&written).expect("our own description");
+            assert_eq!(format::description(&again, stamp), written);
+        }
+        let journal =
+            |records: &[u8]| format::read_journal(&[&format::journal_header(1), records].concat());
+        if let Some((_, records)) = journal(framed) {
+            let written: Vec<u8> = records.iter().flat_map(format::Record::encode).collect();
+            assert_eq!(journal(&written), Some((1, records)));
+        }
+    }
+}
