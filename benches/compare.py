@@ -35,6 +35,7 @@ class Load(NamedTuple):
     query: str | None  # A Lua expression; SALT differs in every round.
     connections: int
     cached: bool
+    stores: bool = False
 
 
 class Figures(NamedTuple):
@@ -57,8 +58,15 @@ class Bench(NamedTuple):
     def origin_requests(self) -> int:
         return int(get(self.origin.port, "/status").split()[9])
 
+    def holds(self, proxy: Server, target: str) -> bool:
+        before = self.origin_requests()
+        get(proxy.port, target)
+        # Asking for the count is a request too.
+        return self.origin_requests() == before + 1
+
     def measure(self, load: Load, proxy: Server) -> Figures:
-        query = load.query and load.query.replace("SALT", str(time.time_ns()))
+        salt = str(time.time_ns())
+        query = load.query and load.query.replace("SALT", salt)
         request = f"wrk.format(nil, '{load.path}?' .. {query})" if query else load.path
         for _ in range(3):
             if get(proxy.port, load.path) != (self.home / "www" / Path(load.path).name).read_bytes():
@@ -71,6 +79,8 @@ class Bench(NamedTuple):
         p99, unit = re.findall(r"99%\s+([\d.]+)(us|ms|s)", report)[0]
         # A run with errors, or one that the wrong side answered, proves nothing.
         answered_rightly = fetched / requests < 0.01 if load.cached else fetched / requests > 0.99
+        if load.stores:
+            answered_rightly &= self.holds(proxy, f"{load.path}?{salt}-{requests // 2:.0f}")
         valid = answered_rightly and not re.search("Non-2xx|Socket errors", report)
         return Figures(
             cpu / requests * 1e6, requests / self.seconds, float(p99) * {"us": 1e-3, "ms": 1, "s": 1e3}[unit], valid
@@ -97,7 +107,7 @@ LOADS = {
     "hit-32k": Load("/32k", None, 64, True),
     "hit-1m": Load("/1m", None, 16, True),
     "hit-spread": Load("/1k", f"math.random(0, {SPREAD - 1})", 64, True),
-    "miss": Load("/1k", "'SALT-' .. n", 64, False),
+    "miss": Load("/1k", "'SALT-' .. n", 64, False, stores=True),
     "pass": Load("/private/1k", "'SALT-' .. n", 64, False),
 }
 

@@ -37,6 +37,10 @@ fn hits(criterion: &mut Criterion) {
             group.bench_function(BenchmarkId::new("larder", threads), |bencher| {
                 bencher.iter_custom(|total| timed(threads, total, &keys, &|key| ours.hit(key)));
             });
+            group.bench_function(BenchmarkId::new("lookup-alone", threads), |bencher| {
+                bencher
+                    .iter_custom(|total| timed(threads, total, &keys, &|key| ours.contains(key)));
+            });
             group.bench_function(BenchmarkId::new("moka", threads), |bencher| {
                 bencher.iter_custom(|total| {
                     timed(threads, total, &keys, &|key| moka.get(&key).is_some())

@@ -131,6 +131,10 @@ impl Drop for Server {
     fn drop(&mut self) {
         self.workers.stop();
         self.control.stop();
+        let fleet = self.running.vitals.proxy.purger.fleet.as_ref();
+        if let Some(unsent @ 1..) = fleet.map(|fleet| fleet.report().unsent) {
+            tracing::error!(unsent, "stopping with purges that never reached the fleet");
+        }
         self.running.vitals.proxy.cache.disk.iter().for_each(|disk| disk.close());
         if let Some(log) = &self.running.vitals.proxy.site.load().access_log {
             log.flush();

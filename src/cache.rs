@@ -26,7 +26,7 @@ use crate::what_if::WhatIf;
 pub(crate) use commit::Claim;
 use commit::selected;
 pub(crate) use content::Content;
-use disk::{Disk, DiskError, DiskOptions, DiskUsage, Record};
+use disk::{Disk, DiskError, DiskOptions, DiskUsage, Durability, Record};
 pub(crate) use entry::{Draft, Entry, Head, Source};
 pub(crate) use filler::{Filler, Room};
 pub(crate) use key::{Key, hash, stable_hash};
@@ -224,13 +224,19 @@ impl Cache {
     /// Drops what `query` selects, because the origin now says something else. It is logged like a
     /// purge, so that a slower fetch of the old reply does not bring that back.
     pub(crate) fn retire(&self, query: &Query<'_>) {
-        fn from<V: Value + AsRef<Entry>>(store: &Store<V>, query: &Query<'_>) {
+        fn from<V: Value + AsRef<Entry>>(store: &Store<V>, query: &Query<'_>) -> bool {
             let mut writer = store.write();
-            selected(store, query).iter().for_each(|found| writer.remove(found));
+            let found = selected(store, query);
+            found.iter().for_each(|found| writer.remove(found));
+            !found.is_empty()
         }
-        let _sweeping = self.purges.begin(Matcher::Group(query.key.group()));
+        let sweeping = self.purges.begin(Matcher::Group(query.key.group()));
         from(&self.store, query);
-        self.disk.iter().for_each(|disk| from(&disk.index, query));
+        if let Some(disk) = &self.disk
+            && from(&disk.index, query)
+        {
+            disk.bury(query.key.text(), sweeping.sequence);
+        }
     }
 
     /// Drops every entry that `obsolete` picks. Takes time in the number stored.
@@ -269,17 +275,17 @@ impl Cache {
         Swept { objects, sequence: sweeping.sequence }
     }
 
-    /// Makes a purge outlive the process, or with `synced` a power cut too. False if it may not.
+    /// Makes a purge outlive the process. False if it may not.
     pub(crate) async fn journal(
         &self,
         purge: Purge,
         swept: Swept,
         time: Timestamp,
-        synced: bool,
+        until: Durability,
     ) -> bool {
         match &self.disk {
             Some(disk) => {
-                disk.journal(Record::Purge { sequence: swept.sequence, time, purge }, synced).await
+                disk.journal(Record::Purge { sequence: swept.sequence, time, purge }, until).await
             }
             None => !self.disk_is_missing,
         }

@@ -48,6 +48,11 @@ pub(crate) trait Member: Send + Sync + 'static {
 
     fn save_position(&self, position: &str) -> impl Future<Output = ()> + Send;
 
+    /// Whether an earlier run ended with purges that Redis had not taken.
+    fn owed_purges(&self) -> bool;
+
+    fn save_owes_purges(&self, owes: bool);
+
     fn set_in_sync(&self, in_sync: bool);
 }
 
@@ -102,7 +107,7 @@ impl Fleet {
 
     /// Starts sending and receiving on the current runtime.
     pub(crate) fn join(self: &Arc<Self>, member: Arc<impl Member>) {
-        tokio::spawn(publisher::run(Arc::clone(self)));
+        tokio::spawn(publisher::run(Arc::clone(self), Arc::clone(&member)));
         tokio::spawn(subscriber::run(Arc::clone(self), member));
     }
 
@@ -110,8 +115,18 @@ impl Fleet {
     pub(crate) async fn publish(&self, purge: &Purge) -> bool {
         let (taken, outcome) = oneshot::channel();
         self.enqueue(Message::of(self.node, purge), Some(taken));
-        let hopeless = self.publishing_fails.load(Relaxed) && !self.connected.load(Relaxed);
+        let hopeless = self.is_refusing() && !self.connected.load(Relaxed);
         !hopeless && matches!(tokio::time::timeout(PUBLISH_PATIENCE, outcome).await, Ok(Ok(())))
+    }
+
+    /// Like `publish`, without waiting.
+    pub(crate) fn post(&self, purge: &Purge) {
+        self.enqueue(Message::of(self.node, purge), None);
+    }
+
+    /// Whether the last attempt to send failed.
+    pub(crate) fn is_refusing(&self) -> bool {
+        self.publishing_fails.load(Relaxed)
     }
 
     fn enqueue(&self, message: Message, taken: Option<oneshot::Sender<()>>) {

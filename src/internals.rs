@@ -37,6 +37,11 @@ impl HashStore {
         Self(store)
     }
 
+    /// A hit that the policy does not hear of.
+    pub fn contains(&self, hash: u64) -> bool {
+        self.0.best(hash, |_| Some(())).is_some()
+    }
+
     /// All that the store does for a hit.
     pub fn hit(&self, hash: u64) -> bool {
         self.0.best(hash, |_| Some(())).inspect(|found| self.0.touch(found, 0)).is_some()

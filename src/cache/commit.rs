@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
+use super::disk::Filed;
 use super::{Cache, Entry, Head, Query, Stamp};
 use crate::rules::{NotStored, Timestamp};
 use crate::store::{Found, Store, Value};
@@ -76,7 +77,17 @@ impl Cache {
         // The disk goes first: a promotion of the old version checks that the disk still has it.
         let on_disk = self.disk.as_ref().map(|disk| {
             let filed = disk.prepare(entry, claim.renews.as_deref());
+            // A purge of the new tags would not cover the old file, if a crash left that behind.
+            let retagged = |old: &Found<Filed>| {
+                claim.supersedes.contains(&old.value.identity())
+                    && old.value.labels() != entry.labels()
+            };
+            let burial = (claim.supersedes_any()
+                && disk.index.members(entry.group()).iter().any(retagged))
+            .then(|| self.purges.begin(None));
+            burial.iter().for_each(|burial| disk.bury(entry.head.key(), burial.sequence));
             self.place(&disk.index, entry, filed.as_ref(), claim, now, || true)?;
+            drop(burial);
             filed.inspect(|filed| filed.file.bring_up_to_date()).map(drop).ok_or(NotStored::NoRoom)
         });
         if on_disk == Some(Err(NotStored::Superseded)) {

@@ -8,6 +8,7 @@
 
 mod backlog;
 mod blocks;
+mod directory;
 mod filing;
 mod folder;
 pub(crate) mod format;
@@ -29,7 +30,7 @@ use tokio::sync::SetOnce;
 
 use super::purge::{Matcher, Mode};
 use super::purge_log::PurgeLog;
-use super::{Content, Entry};
+use super::{Content, Entry, Purge, Selector};
 use crate::policy::Choice;
 use crate::rules::Timestamp;
 use crate::store::{self, Store, Value};
@@ -38,6 +39,7 @@ pub(super) use blocks::{BlockReader, Opened};
 pub(crate) use folder::DiskError;
 use folder::Folder;
 pub(crate) use format::Record;
+pub(crate) use journal::Durability;
 use journal::Journal;
 use object::ObjectFile;
 pub(super) use spill::Spill;
@@ -227,12 +229,21 @@ impl Disk {
 
     /// Where this node had got to in the fleet's stream of purges.
     pub(crate) fn fleet_position(&self) -> Option<String> {
-        self.journal.position()
+        self.journal.position.clone()
     }
 
     /// Call it after the purges up to `position` have been journalled.
     pub(crate) async fn set_fleet_position(&self, position: &str) {
-        self.journal.append(Record::Position(position.into()), false).await;
+        self.journal.append(Record::Position(position.into()), Durability::Written).await;
+    }
+
+    /// Whether the last run ended with purges that Redis had not taken.
+    pub(crate) fn owed_fleet(&self) -> bool {
+        self.journal.owes_fleet
+    }
+
+    pub(crate) fn set_owes_fleet(&self, owes: bool) {
+        self.journal.queue(Record::OwesFleet(owes), false);
     }
 
     pub(crate) fn set_in_sync(&self, in_sync: bool) {
@@ -246,9 +257,15 @@ impl Disk {
         self.in_sync.load(Relaxed)
     }
 
-    /// Returns whether the record will survive the process, or with `synced` a power cut too.
-    pub(super) async fn journal(&self, record: Record, synced: bool) -> bool {
-        self.journal.append(record, synced).await
+    /// Returns whether the record got that far.
+    pub(super) async fn journal(&self, record: Record, until: Durability) -> bool {
+        self.journal.append(record, until).await
+    }
+
+    /// Keeps a crash from reviving files for `url` that have left the index but are not yet deleted.
+    pub(super) fn bury(&self, url: &str, sequence: u64) {
+        let purge = Purge::of(Selector::Url(url.into()));
+        self.journal.queue(Record::Purge { sequence, time: Timestamp(0), purge }, false);
     }
 
     pub(super) async fn warm_up(&self) {

@@ -37,7 +37,7 @@ impl Stamp {
 #[derive(Default)]
 struct Records {
     /// The last is number `latest`.
-    recent: VecDeque<Matcher>,
+    recent: VecDeque<Option<Matcher>>,
     sweeping: BTreeSet<u64>,
 }
 
@@ -58,13 +58,13 @@ impl PurgeLog {
         Stamp { settled: self.settled.load(Ordering::SeqCst), exempt: None }
     }
 
-    /// Logs a purge. Keep the result until its sweep is done.
-    pub(super) fn begin(&self, matcher: Matcher) -> Sweeping<'_> {
+    /// Logs a purge, or with `None` only takes a number. Keep the result until its sweep is done.
+    pub(super) fn begin(&self, matcher: impl Into<Option<Matcher>>) -> Sweeping<'_> {
         let mut records = self.records.write();
         if records.recent.len() == CAPACITY {
             records.recent.pop_front();
         }
-        records.recent.push_back(matcher);
+        records.recent.push_back(matcher.into());
         let sequence = self.latest.fetch_add(1, Ordering::SeqCst) + 1;
         records.sweeping.insert(sequence);
         Sweeping { log: self, sequence }
@@ -80,7 +80,8 @@ impl PurgeLog {
         let mut since = (stamp.settled + 1..=latest).rev().zip(records.recent.iter().rev());
         latest - stamp.settled > records.recent.len() as u64
             || since.any(|(sequence, matcher)| {
-                Some(sequence) != stamp.exempt && matcher.covers(&subject)
+                Some(sequence) != stamp.exempt
+                    && matcher.as_ref().is_some_and(|matcher| matcher.covers(&subject))
             })
     }
 }

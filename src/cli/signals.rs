@@ -19,6 +19,8 @@ impl Signals {
     pub(crate) fn catch() -> std::io::Result<Self> {
         let runtime = runtime()?;
         let catch = |kind| runtime.block_on(async { signal(kind) });
+        // Once caught, a limit on file sizes is an error from `write` and not the end of the process.
+        drop(catch(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?);
         let (terminate, interrupt) =
             (catch(SignalKind::terminate())?, catch(SignalKind::interrupt())?);
         Ok(Self { terminate, interrupt, hang_up: catch(SignalKind::hangup())?, runtime })

@@ -6,12 +6,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use redis::RedisResult;
 use redis::aio::MultiplexedConnection;
 
-use super::{Fleet, RETRY_PAUSE, Unsent};
+use super::message::Message;
+use super::{Fleet, Member, RETRY_PAUSE, Unsent};
 
 const BATCH: usize = 256;
 
-pub(super) async fn run(fleet: Arc<Fleet>) {
-    let mut connection = None;
+pub(super) async fn run(fleet: Arc<Fleet>, member: Arc<impl Member>) {
+    let (mut connection, mut owes) = (None, member.owed_purges());
+    if owes {
+        fleet.enqueue(Message::doubt(fleet.node), None);
+    }
     loop {
         let mut batch: Vec<Unsent> = {
             let mut unsent = fleet.unsent.lock();
@@ -20,6 +24,9 @@ pub(super) async fn run(fleet: Arc<Fleet>) {
             unsent.drain(..count).collect()
         };
         if batch.is_empty() {
+            if std::mem::take(&mut owes) {
+                member.save_owes_purges(false);
+            }
             fleet.has_unsent.notified().await;
             continue;
         }
@@ -29,6 +36,9 @@ pub(super) async fn run(fleet: Arc<Fleet>) {
         {
             // A connection that Redis closed while it was idle says nothing about Redis now.
             if !was_open {
+                if !std::mem::replace(&mut owes, true) {
+                    member.save_owes_purges(true);
+                }
                 batch.iter_mut().for_each(|unsent| unsent.taken = None);
                 if !fleet.publishing_fails.swap(true, Relaxed) {
                     tracing::warn!(redis = %fleet.options.redis, %error, "cannot send purges to the fleet; they are kept for later");

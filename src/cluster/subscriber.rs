@@ -1,7 +1,9 @@
 //! Applying the other nodes' purges, and noticing when some can no longer be had.
 //!
 //! A node's position is the id of the last entry that it has dealt with. Redis trims a stream from
-//! its oldest end, so as long as that entry is still there, every later one is too.
+//! its oldest end, so as long as that entry is still there, every later one is too. That does not
+//! hold across a restart or a failover, which can lose the newest end. So a saved position also
+//! names the server's run.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -23,10 +25,19 @@ struct Subscriber<M> {
     fleet: Arc<Fleet>,
     member: Arc<M>,
     position: Option<String>,
+    /// The run of the Redis server in which we got there.
+    run_id: String,
 }
 
 pub(super) async fn run(fleet: Arc<Fleet>, member: Arc<impl Member>) {
-    let mut subscriber = Subscriber { position: member.saved_position(), fleet, member };
+    let saved = member.saved_position().unwrap_or_default();
+    let (position, run_id) = saved.split_once(' ').unzip();
+    let mut subscriber = Subscriber {
+        position: position.map(Into::into),
+        run_id: run_id.unwrap_or_default().into(),
+        fleet,
+        member,
+    };
     let mut is_first_try = true;
     loop {
         let Err(error) = subscriber.follow().await;
@@ -40,14 +51,23 @@ pub(super) async fn run(fleet: Arc<Fleet>, member: Arc<impl Member>) {
     }
 }
 
+/// Empty if the server will not say.
+async fn run_id(connection: &mut MultiplexedConnection) -> RedisResult<String> {
+    match redis::cmd("INFO").arg("server").query_async::<redis::InfoDict>(connection).await {
+        Ok(info) => Ok(info.get("run_id").unwrap_or_default()),
+        Err(error) if matches!(error.code(), Some("NOPERM" | "ERR")) => Ok(String::new()),
+        Err(error) => Err(error),
+    }
+}
+
 impl<M: Member> Subscriber<M> {
     async fn follow(&mut self) -> RedisResult<Infallible> {
         let mut connection = self.fleet.connect().await?;
-        let stream = self.fleet.options.stream.clone();
+        let (stream, run_id) = (self.fleet.options.stream.clone(), run_id(&mut connection).await?);
         loop {
             let position = match &self.position {
                 Some(position) => position.clone(),
-                None => self.start_afresh(&mut connection).await?,
+                None => self.start_afresh(&mut connection, &run_id).await?,
             };
             let mut range = redis::cmd("XRANGE");
             let entries: Entries = range
@@ -65,7 +85,17 @@ impl<M: Member> Subscriber<M> {
                 self.note_gap(&mut connection, &position).await?;
                 continue;
             }
+            if self.run_id != run_id {
+                self.fleet.gaps.fetch_add(1, Relaxed);
+                tracing::warn!(
+                    "Redis has restarted and may have lost purges; everything stored will be revalidated before use"
+                );
+                self.doubt_all_up_to(&position, &run_id).await;
+            }
             let has_all = entries.len() < BATCH;
+            if !has_all {
+                self.member.set_in_sync(false);
+            }
             self.apply(entries).await;
             if has_all {
                 *self.fleet.behind_since.lock() = None;
@@ -96,8 +126,18 @@ impl<M: Member> Subscriber<M> {
             self.member.apply(purge).await;
             self.fleet.received.fetch_add(1, Relaxed);
         }
-        self.member.save_position(&last).await;
-        self.position = Some(last);
+        self.move_to(last).await;
+    }
+
+    async fn move_to(&mut self, position: String) {
+        self.member.save_position(&format!("{position} {}", self.run_id)).await;
+        self.position = Some(position);
+    }
+
+    async fn doubt_all_up_to(&mut self, position: &str, run_id: &str) {
+        self.member.apply(distrust_all()).await;
+        self.run_id = run_id.into();
+        self.move_to(position.into()).await;
     }
 
     /// Takes the stream's end as our position, and only then doubts all that we hold, so that
@@ -105,6 +145,7 @@ impl<M: Member> Subscriber<M> {
     async fn start_afresh(
         &mut self,
         connection: &mut MultiplexedConnection,
+        run_id: &str,
     ) -> RedisResult<String> {
         let position = match self.end_of_stream(connection, "XREVRANGE", ["+", "-"]).await? {
             Some(last) => last,
@@ -112,9 +153,8 @@ impl<M: Member> Subscriber<M> {
                 self.fleet.append(&Message::marker(self.fleet.node)).query_async(connection).await?
             }
         };
-        self.member.apply(distrust_all()).await;
-        self.member.save_position(&position).await;
-        Ok(self.position.insert(position).clone())
+        self.doubt_all_up_to(&position, run_id).await;
+        Ok(position)
     }
 
     async fn note_gap(

@@ -93,12 +93,12 @@ async fn forward(trip: Arc<Trip>, pass: Pass) -> Reply {
 async fn invalidate(trip: &Trip, reply: &HeaderMap) -> u64 {
     let own = trip.visit.key.text();
     let purge = |text: String| trip.proxy.purger.invalidate(Purge::of(Selector::Url(text)));
-    for name in [LOCATION, CONTENT_LOCATION] {
+    let named = async |name| {
         if let Some(other) = named_url(trip, reply, name).filter(|other| other != own) {
             purge(other).await;
         }
-    }
-    purge(own.to_owned()).await
+    };
+    tokio::join!(named(LOCATION), named(CONTENT_LOCATION), purge(own.to_owned())).2
 }
 
 /// The key's text for the URL in a reply's field, if that is on the request's origin.

@@ -11,6 +11,7 @@ use super::deliver::Reply;
 use super::detached::Detached;
 use super::outcome::Outcome;
 use super::refusal::Refusal;
+use crate::cache::disk::Durability;
 use crate::cache::{Cache, Mode, Purge, PurgeKind, Selector, Swept};
 use crate::clock::Clock;
 use crate::cluster::{Fleet, Member};
@@ -87,8 +88,15 @@ impl Purger {
     /// the purge's number.
     pub(super) async fn invalidate(&self, purge: Purge) -> u64 {
         self.invalidations.fetch_add(1, Ordering::Relaxed);
-        let ((swept, _), _) =
-            tokio::join!(self.carry_out(purge.clone(), false), self.tell_fleet(&purge));
+        let tell_fleet = async {
+            match &self.fleet {
+                // Nobody would hear of the failure, so the visitor is not kept waiting for it.
+                Some(fleet) if fleet.is_refusing() => fleet.post(&purge),
+                _ => _ = self.tell_fleet(&purge).await,
+            }
+        };
+        let ((swept, _), ()) =
+            tokio::join!(self.carry_out(purge.clone(), Durability::Written), tell_fleet);
         swept.sequence
     }
 
@@ -100,7 +108,7 @@ impl Purger {
     }
 
     /// Also says whether the purge is durable. A long sweep runs beside the workers.
-    async fn carry_out(&self, purge: Purge, synced: bool) -> (Swept, bool) {
+    async fn carry_out(&self, purge: Purge, until: Durability) -> (Swept, bool) {
         let now = self.clock.now();
         let swept = if purge.selector.is_quick() {
             self.cache.purge(&purge, now)
@@ -113,13 +121,13 @@ impl Purger {
             }
         };
         self.objects.fetch_add(swept.objects, Ordering::Relaxed);
-        (swept, self.cache.journal(purge, swept, now, synced).await)
+        (swept, self.cache.journal(purge, swept, now, until).await)
     }
 }
 
 impl Member for Proxy {
     async fn apply(&self, purge: Purge) {
-        self.purge_here(&purge, false).await;
+        self.purge_here(&purge, Durability::Queued).await;
     }
 
     fn saved_position(&self) -> Option<String> {
@@ -130,6 +138,14 @@ impl Member for Proxy {
         if let Some(disk) = &self.cache.disk {
             disk.set_fleet_position(position).await;
         }
+    }
+
+    fn owed_purges(&self) -> bool {
+        self.cache.disk.as_ref().is_some_and(|disk| disk.owed_fleet())
+    }
+
+    fn save_owes_purges(&self, owes: bool) {
+        self.cache.disk.iter().for_each(|disk| disk.set_owes_fleet(owes));
     }
 
     fn set_in_sync(&self, in_sync: bool) {
@@ -143,8 +159,10 @@ impl Proxy {
         let proxy = Arc::clone(self);
         Detached::new(async move {
             proxy.purger.purges.add(purge.selector.kind(), 1);
-            let (here, fleet_reached) =
-                tokio::join!(proxy.purge_here(&purge, true), proxy.purger.tell_fleet(&purge));
+            let (here, fleet_reached) = tokio::join!(
+                proxy.purge_here(&purge, Durability::Synced),
+                proxy.purger.tell_fleet(&purge)
+            );
             let (kind, soft) = (purge.selector.kind().label(), purge.mode == Mode::Expire);
             tracing::info!(kind, soft, objects = here.objects, durable = here.durable, "purged");
             Purged { fleet_reached, ..here }
@@ -152,11 +170,10 @@ impl Proxy {
         .await
     }
 
-    async fn purge_here(&self, purge: &Purge, synced: bool) -> Purged {
+    async fn purge_here(&self, purge: &Purge, until: Durability) -> Purged {
         let mut purged = Purged::NOTHING;
         for selector in self.stored_forms(&purge.selector) {
-            let (swept, durable) =
-                self.purger.carry_out(Purge { selector, ..*purge }, synced).await;
+            let (swept, durable) = self.purger.carry_out(Purge { selector, ..*purge }, until).await;
             purged = purged.and(&Purged { objects: swept.objects, durable, ..Purged::NOTHING });
         }
         purged

@@ -373,3 +373,85 @@ fn a_store_written_in_format_1_opens_whole() {
         (Some(2), 0)
     );
 }
+
+#[test]
+fn a_process_whose_folder_was_emptied_keeps_out_of_its_successors_files() {
+    let (folder, start) = (tempdir().unwrap(), |settings: &str, filler: u8| {
+        Rig::with(settings, move |_| fresh(vec![filler; 300_000]))
+    });
+    let first = start(&settings(&folder), b'a');
+    first.get("/alice");
+    await_writes(&first);
+    std::fs::remove_dir_all(folder.path().join("store/larder.objects")).unwrap();
+    std::fs::remove_file(folder.path().join("store/larder.format")).unwrap();
+    std::fs::remove_file(folder.path().join("store/larder.journal")).unwrap();
+    let second = start(&settings(&folder), b'b');
+    second.get("/bob");
+    await_writes(&second);
+    assert!(first.get("/alice").body == [b'a'; 300_000]);
+    assert_eq!(first.purge(r#"{"all": true}"#).status(), 503);
+    drop(first);
+    assert!(second.restart(&settings(&folder), || ()).get("/bob").is_hit());
+}
+
+#[test]
+fn a_purge_holds_when_the_folder_of_objects_was_made_anew() {
+    let folder = tempdir().unwrap();
+    let (rig, objects) =
+        (Rig::with(&settings(&folder), sized), folder.path().join("store/larder.objects"));
+    std::fs::remove_dir(&objects).unwrap();
+    std::fs::create_dir(&objects).unwrap();
+    rig.get("/5");
+    await_writes(&rig);
+    assert_eq!((rig.purge(r#"{"all": true}"#).status(), files(&folder).len()), (503, 0));
+}
+
+#[test]
+fn a_start_that_cannot_write_the_journal_forfeits_the_objects_that_would_miss_purges() {
+    let folder = tempdir().unwrap();
+    let (rig, obstacle) =
+        (Rig::with(&settings(&folder), sized), folder.path().join("store/larder.journal.next"));
+    rig.get("/5");
+    let rig = rig.restart(&settings(&folder), || std::fs::create_dir(&obstacle).unwrap());
+    assert_eq!(
+        (rig.metric("larder_disk_up", ""), rig.call("POST", "/5").send().status()),
+        (0, 200)
+    );
+    let rig = rig.restart(&settings(&folder), || std::fs::remove_dir(&obstacle).unwrap());
+    assert!(!rig.get("/5").is_hit());
+}
+
+#[test]
+fn a_version_that_was_retagged_or_withdrawn_stays_gone_even_if_its_file_outlives_a_crash() {
+    for successor in ["max-age=60", "no-store"] {
+        let (folder, before) = (tempdir().unwrap(), tempdir().unwrap());
+        let rig = Rig::with(&settings(&folder), move |seen| match seen.header("x-again") {
+            None => fresh("old").header("xkey", "old"),
+            Some(_) => ok("new").cache_control(successor).header("xkey", "new"),
+        });
+        let objects = folder.path().join("store/larder.objects");
+        rig.get("/");
+        await_writes(&rig);
+        copy_folder(&objects, before.path());
+        rig.call("GET", "/").header("x-again", "1").header("cache-control", "no-cache").send();
+        await_writes(&rig);
+        rig.purge(r#"{"tag": "new"}"#);
+        let rig = rig.restart(&settings(&folder), || copy_folder(before.path(), &objects));
+        assert!(!rig.get("/").is_hit(), "{successor}");
+    }
+}
+
+#[test]
+fn a_limit_on_file_sizes_costs_the_disk_and_not_the_process() {
+    let (folder, origin) = (tempdir().unwrap(), Origin::start(sized));
+    let file = folder.path().join("a.toml");
+    std::fs::write(&file, config_text(&settings(&folder), origin.address)).unwrap();
+    let mut limited = std::process::Command::new("sh");
+    limited
+        .args(["-c", r#"ulimit -f 500 && exec "$0" --config "$1""#])
+        .arg(larder(&[]).get_program())
+        .arg(&file);
+    let proxy = Process::start(&mut limited);
+    assert!(proxy.call("GET", "/2000000").send().body == pattern(2_000_000));
+    proxy.await_output("cannot write to the disk");
+}

@@ -222,3 +222,43 @@ fn three_nodes_behind_haproxy_stay_right_through_a_node_restart_and_a_redis_rest
     until("the site is current", || site().all(|reply| reply.text() == "3"));
     assert!(nodes.iter().all(|node| node.metric("larder_cluster_gaps_total", "") == 1));
 }
+
+fn tell_redis(address: SocketAddr, command: &str) {
+    let mut connection = Connection::open(address);
+    let answer = connection.write(format!("{command}\r\nQUIT\r\n")).until_closed();
+    assert_eq!(answer, b"+OK\r\n+OK\r\n");
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn a_node_revalidates_when_redis_has_gone_back_to_a_snapshot_that_still_has_its_position() {
+    let (address, folder) = (unused_address(), tempdir().unwrap());
+    let start_redis = || redis(address, &["--dir", folder.path().to_str().unwrap()]);
+    let (first_run, cluster) = (start_redis(), format!("cluster.redis = '{address}'"));
+    let settings = disk::settings(&folder) + &cluster;
+    let (sleeper, mut second_run) = (node(&settings), None);
+    sleeper.get("/page");
+    let sleeper = sleeper.restart(&settings, || {
+        tell_redis(address, "SAVE");
+        assert_eq!(node(&cluster).purge(r#"{"tag": "page"}"#).status(), 200);
+        drop(first_run);
+        second_run = Some(start_redis());
+    });
+    await_in_sync(&sleeper);
+    assert!(sleeper.get("/page").cache_status().starts_with("fwd=stale"));
+}
+
+#[test]
+#[ignore = "needs Redis"]
+fn a_node_that_stopped_with_unsent_purges_has_the_fleet_revalidate_when_it_is_back() {
+    let (address, folder) = (unused_address(), tempdir().unwrap());
+    let (_redis, cluster) = (redis(address, &[]), format!("cluster.redis = '{address}'"));
+    let settings = disk::settings(&folder) + &cluster;
+    let (other, debtor) = (node(&cluster), node(&settings));
+    other.get("/page");
+    tell_redis(address, "CONFIG SET maxmemory 1");
+    assert_eq!(debtor.call("POST", "/page").send().status(), 200);
+    let _debtor = debtor.restart(&settings, || tell_redis(address, "CONFIG SET maxmemory 0"));
+    other.await_metric("larder_cluster_received_purges_total", "", 1);
+    assert!(other.get("/page").cache_status().starts_with("fwd=stale"));
+}

@@ -96,7 +96,7 @@ impl Disk {
 fn open(object: &ObjectFile, pace: Pace) -> io::Result<Arc<File>> {
     let file = match pace {
         Pace::OnTheSpot => cached::open(&object.folder, &Stage::Whole.name(object.id))?,
-        Pace::Waiting => File::open(object.folder.path_of(object.id, Stage::Whole))?,
+        Pace::Waiting => object.folder.objects.read(&Stage::Whole.name(object.id))?,
     };
     if block_count(object.length()) > 1
         && file.metadata()?.len() < description_offset(object.length())
@@ -228,7 +228,7 @@ mod cached {
 
     pub(super) fn open(folder: &Folder, name: &str) -> io::Result<File> {
         let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOATIME;
-        Ok(openat2(&folder.objects, name, flags, Mode::empty(), ResolveFlags::CACHED)?.into())
+        Ok(openat2(&folder.objects.0, name, flags, Mode::empty(), ResolveFlags::CACHED)?.into())
     }
 
     pub(super) fn read(file: &File, bytes: &mut [u8], offset: u64) -> io::Result<()> {

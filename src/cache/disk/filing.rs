@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::mpsc::Receiver;
 
-use super::folder::{Stage, private};
+use super::folder::Stage;
 use super::format::{description, description_offset};
 use super::object::{ObjectFile, Whereabouts};
 use super::spill::{close_body, write_blocks};
@@ -72,38 +72,33 @@ impl Filing<'_> {
         let describe = |file: &File| {
             file.write_all_at(&description(&filed.entry, stamp), description_offset(length))
         };
-        let [partial, whole] =
-            [Stage::Partial, Stage::Whole].map(|stage| folder.path_of(id, stage));
+        let [partial, whole] = [Stage::Partial, Stage::Whole].map(|stage| stage.name(id));
         let written = match whereabouts {
             Whereabouts::Deleted => return Err(io::ErrorKind::NotFound.into()),
             // In place: if that is torn, the checksum fails and the object is dropped.
-            Whereabouts::Filed => return private().open(whole).and_then(|file| describe(&file)),
-            Whereabouts::Partial(file) => describe(file),
-            Whereabouts::Memory(content) => {
-                private().create_new(true).open(&partial).and_then(|file| {
-                    write_body(&file, id, content)?;
-                    describe(&file)
-                })
+            Whereabouts::Filed => {
+                return folder.objects.edit(&whole).and_then(|file| describe(&file));
             }
+            Whereabouts::Partial(file) => describe(file),
+            Whereabouts::Memory(content) => folder.objects.create_new(&partial).and_then(|file| {
+                write_body(&file, id, content)?;
+                describe(&file)
+            }),
         };
-        let written = written.and_then(|()| std::fs::rename(&partial, whole));
+        let written = written.and_then(|()| folder.objects.rename(&partial, &whole));
         folder.note_write(&written);
         match written {
             Ok(()) => _ = folder.counters.writes.fetch_add(1, Relaxed),
-            Err(_) => _ = std::fs::remove_file(partial),
+            Err(_) => _ = folder.objects.remove(&partial),
         }
         written
     }
 
     fn delete(&mut self, id: u64, stage: Stage) {
         let folder = &self.disk.folder;
-        // Through the open folder, so that a file is not taken for deleted because its path has gone.
-        match rustix::fs::unlinkat(&folder.objects, stage.name(id), rustix::fs::AtFlags::empty()) {
-            Ok(()) | Err(rustix::io::Errno::NOENT) => {}
-            Err(error) => {
-                folder.note_write::<()>(&Err(error.into()));
-                self.undeleted.push((id, stage));
-            }
+        if let failed @ Err(_) = folder.objects.remove(&stage.name(id)) {
+            folder.note_write(&failed);
+            self.undeleted.push((id, stage));
         }
     }
 
@@ -112,7 +107,7 @@ impl Filing<'_> {
             .into_iter()
             .for_each(|(id, stage)| self.delete(id, stage));
         let durable =
-            self.undeleted.is_empty() && sync_file_system(&self.disk.folder.objects).is_ok();
+            self.undeleted.is_empty() && sync_file_system(&self.disk.folder.objects.0).is_ok();
         self.disk.journal.checkpoint_done(durable.then_some(sequence));
     }
 }

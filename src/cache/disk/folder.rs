@@ -1,8 +1,8 @@
 //! The folder on disk: its lock, its format version, the names in it, and its health.
 
-use std::fs::{DirBuilder, File, OpenOptions, TryLockError};
+use std::fs::{File, TryLockError};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::directory::Directory;
 use super::filing::Job;
 use super::format::VERSION;
 
@@ -81,8 +82,8 @@ impl Stage {
 
 pub(super) struct Folder {
     pub path: PathBuf,
-    /// The folder of objects, open.
-    pub objects: File,
+    pub top: Directory,
+    pub objects: Directory,
     /// Reading it never waits for a device.
     pub is_in_memory: bool,
     pub counters: Counters,
@@ -93,25 +94,17 @@ pub(super) struct Folder {
     last_failure: Mutex<Option<Instant>>,
 }
 
-/// For files that only this user can read.
-pub(super) fn private() -> OpenOptions {
-    let mut options = File::options();
-    options.read(true).write(true).mode(0o600);
-    options
-}
-
 impl Folder {
     pub(super) fn open(path: &Path) -> Result<(Arc<Self>, mpsc::Receiver<Job>), DiskError> {
         const TMPFS: u64 = 0x0102_1994;
-        let create = |path: &Path| DirBuilder::new().recursive(true).mode(0o700).create(path);
-        create(path)?;
-        let marker = claim(&path.join(MARKER))?;
-        create(&path.join(OBJECTS))?;
-        let objects = File::open(path.join(OBJECTS))?;
-        let system = rustix::fs::fstatfs(&objects).map_err(io::Error::from)?;
+        let top = Directory::open(path)?;
+        let marker = claim(&top)?;
+        let objects = Directory::open(&path.join(OBJECTS))?;
+        let system = rustix::fs::fstatfs(&objects.0).map_err(io::Error::from)?;
         let (jobs, queue) = mpsc::channel();
         let folder = Self {
             path: path.into(),
+            top,
             objects,
             is_in_memory: system.f_type as u64 == TMPFS,
             counters: Counters::default(),
@@ -124,26 +117,31 @@ impl Folder {
         Ok((Arc::new(folder), queue))
     }
 
-    /// The path may have come to name another folder, which we have not locked.
+    /// Fails if the next start would find other files at the path than those that we hold.
     pub(super) fn check_still_ours(&self) -> io::Result<()> {
-        let (ours, named) = (self.marker.metadata()?, self.path.join(MARKER).metadata()?);
-        let same = (ours.dev(), ours.ino()) == (named.dev(), named.ino());
-        if same { Ok(()) } else { Err(io::Error::other("the folder has been replaced")) }
+        for (ours, name) in [(&self.marker, MARKER), (&self.objects.0, OBJECTS)] {
+            let (ours, named) = (ours.metadata()?, self.path.join(name).metadata()?);
+            if (ours.dev(), ours.ino()) != (named.dev(), named.ino()) {
+                return Err(io::Error::other(
+                    "the folder has been replaced; restart larder to use it",
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// Someone emptied the folder, and another process has moved in.
+    pub(super) fn has_new_owner(&self) -> bool {
+        matches!(self.top.holds(MARKER, &self.marker), Ok(false))
     }
 
     pub(super) fn unlock(&self) {
         self.marker.unlock().ok();
     }
 
-    pub(super) fn path_of(&self, id: u64, stage: Stage) -> PathBuf {
-        self.path.join(OBJECTS).join(stage.name(id))
-    }
-
     /// Our files, in no order.
     pub(super) fn list(&self) -> io::Result<Vec<(u64, Stage)>> {
-        let names = std::fs::read_dir(self.path.join(OBJECTS))?
-            .map(|entry| Ok(Stage::parse(&entry?.file_name().to_string_lossy())));
-        names.filter_map(Result::transpose).collect()
+        self.objects.list(Stage::parse)
     }
 
     /// What a file of `size` takes on disk.
@@ -184,17 +182,15 @@ impl Folder {
 
     pub(super) fn note_damage(&self, id: u64, error: &io::Error) {
         self.counters.damaged.fetch_add(1, Relaxed);
-        tracing::warn!(file = %self.path_of(id, Stage::Whole).display(), %error, "dropped a damaged or missing disk file");
+        let file = self.path.join(OBJECTS).join(Stage::Whole.name(id));
+        tracing::warn!(file = %file.display(), %error, "dropped a damaged or missing disk file");
     }
 }
 
 /// Locks the marker and checks its version, before anything else in the folder is touched.
-fn claim(path: &Path) -> Result<File, DiskError> {
-    let mut marker = private()
-        .create(true)
-        .truncate(false)
-        .open(path)
-        .or_else(|error| File::open(path).map_err(|_| error))?;
+fn claim(top: &Directory) -> Result<File, DiskError> {
+    let mut marker =
+        top.edit_or_create(MARKER).or_else(|error| top.read(MARKER).map_err(|_| error))?;
     marker.try_lock().map_err(|error| match error {
         TryLockError::WouldBlock => DiskError::Locked,
         TryLockError::Error(error) => error.into(),

@@ -256,15 +256,19 @@ pub(crate) enum Record {
     },
     /// How far the fleet's stream has been applied.
     Position(String),
+    /// Whether there are purges that Redis has not taken.
+    OwesFleet(bool),
 }
 
 const MODES: [Mode; 3] = [Mode::Remove, Mode::Expire, Mode::Distrust];
 const POSITION: u8 = b'F';
+const OWES_FLEET: u8 = b'O';
 
 impl Record {
     pub(crate) fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
         match self {
+            Self::OwesFleet(owes) => out.extend([OWES_FLEET, u8::from(*owes)]),
             Self::Position(position) => {
                 out.put_u8(POSITION);
                 put_text(&mut out, position.as_bytes());
@@ -289,6 +293,9 @@ impl Record {
     fn decode(payload: &[u8]) -> Option<Self> {
         let (&kind, rest) = payload.split_first()?;
         let mut fields = Fields(rest);
+        if kind == OWES_FLEET {
+            return fields.flag().map(Self::OwesFleet);
+        }
         let text = fields.string()?.to_owned();
         let selector = match kind {
             POSITION => return Some(Self::Position(text)),

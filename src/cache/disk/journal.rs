@@ -1,8 +1,7 @@
 //! The journal of purges, and the thread that writes it.
 
 use std::fs::File;
-use std::io::{self, Write};
-use std::os::unix::fs::MetadataExt;
+use std::io::{self, Read, Write};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -13,7 +12,7 @@ use tokio::sync::oneshot;
 
 use super::Disk;
 use super::filing::Job;
-use super::folder::{Folder, private};
+use super::folder::Folder;
 use super::format::{GENERATION_SHIFT, Record, journal_header, read_journal};
 use crate::cache::Purge;
 use crate::rules::Timestamp;
@@ -29,6 +28,17 @@ const COMPACT_AT: usize = 1000;
 const COMPACT_EVERY: Duration = Duration::from_secs(30);
 /// If compaction cannot keep up, this many purges are replaced by one of everything.
 const MAX_RECORDS: usize = 500_000;
+
+/// How far a record must have got before its caller goes on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Durability {
+    /// It will be written before any later one.
+    Queued,
+    /// It survives the process.
+    Written,
+    /// It survives a power cut.
+    Synced,
+}
 
 enum Message {
     Append {
@@ -51,7 +61,9 @@ struct Status {
 pub(super) struct Journal {
     messages: SyncSender<Message>,
     status: Arc<Status>,
-    position: Option<String>,
+    /// As they were at the start.
+    pub position: Option<String>,
+    pub owes_fleet: bool,
 }
 
 pub(super) struct Recovered {
@@ -65,10 +77,11 @@ fn purge_all(sequence: u64, time: Timestamp) -> Record {
 
 /// Without a sound journal no object can be trusted, so all of them count as purged.
 fn recover(folder: &Folder, now: Timestamp) -> io::Result<Recovered> {
-    let bytes = match std::fs::read(folder.path.join(NAME)) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-        read => read?,
-    };
+    let mut bytes = Vec::new();
+    match folder.top.read(NAME) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+        file => _ = file?.read_to_end(&mut bytes)?,
+    }
     if let Some((generation, records)) = read_journal(&bytes) {
         return Ok(Recovered { generation: generation + 1, records });
     }
@@ -77,17 +90,31 @@ fn recover(folder: &Folder, now: Timestamp) -> io::Result<Recovered> {
         tracing::error!(path = %folder.path.display(), "the purge journal is missing or damaged; dropping every object on disk");
     }
     for (id, stage) in files {
-        std::fs::remove_file(folder.path_of(id, stage))?;
+        folder.objects.remove(&stage.name(id))?;
     }
-    folder.objects.sync_all()?;
+    folder.objects.0.sync_all()?;
     Ok(Recovered { generation: 1, records: vec![purge_all(1 << GENERATION_SHIFT, now)] })
 }
 
+/// An incomplete journal is worse than none, which makes the next start drop everything.
+fn abandon(folder: &Folder) -> io::Result<()> {
+    if folder.has_new_owner() { Ok(()) } else { folder.top.remove(NAME) }
+}
+
 impl Journal {
+    /// After an error the proxy runs without the disk, which will therefore miss purges.
     pub(super) fn open(
         folder: &Arc<Folder>,
         now: Timestamp,
     ) -> io::Result<(Self, Keeper, Recovered)> {
+        Self::resume(folder, now).inspect_err(|_| {
+            if abandon(folder).is_err() {
+                tracing::error!(path = %folder.path.display(), "this folder will miss purges; empty it before larder uses it again");
+            }
+        })
+    }
+
+    fn resume(folder: &Arc<Folder>, now: Timestamp) -> io::Result<(Self, Keeper, Recovered)> {
         let recovered = recover(folder, now)?;
         let ((messages, queue), status) =
             (mpsc::sync_channel(MAX_QUEUED), Arc::<Status>::default());
@@ -99,29 +126,41 @@ impl Journal {
             file: None,
             purges: Vec::new(),
             position: None,
+            owes_fleet: false,
             last_checkpoint: Some(Instant::now()),
         };
         recovered.records.iter().for_each(|record| keeper.keep(record.clone()));
         keeper.rewrite()?;
-        Ok((Self { messages, status, position: keeper.position.clone() }, keeper, recovered))
-    }
-
-    /// As it was at the start.
-    pub(super) fn position(&self) -> Option<String> {
-        self.position.clone()
+        Ok((
+            Self {
+                messages,
+                status,
+                position: keeper.position.clone(),
+                owes_fleet: keeper.owes_fleet,
+            },
+            keeper,
+            recovered,
+        ))
     }
 
     pub(super) fn is_healthy(&self) -> bool {
         !self.status.failing.load(Relaxed)
     }
 
-    pub(super) async fn append(&self, record: Record, synced: bool) -> bool {
+    /// Records are written in the order in which they were queued.
+    pub(super) fn queue(&self, record: Record, synced: bool) -> oneshot::Receiver<bool> {
         let (done, outcome) = oneshot::channel();
         let sequence = sequence_of(&record);
         if self.messages.try_send(Message::Append { record, synced, done }).is_err() {
             self.status.overflowed.fetch_max(sequence, Relaxed);
         }
-        matches!(tokio::time::timeout(PATIENCE, outcome).await, Ok(Ok(true)))
+        outcome
+    }
+
+    pub(super) async fn append(&self, record: Record, until: Durability) -> bool {
+        let outcome = self.queue(record, until == Durability::Synced);
+        until == Durability::Queued
+            || matches!(tokio::time::timeout(PATIENCE, outcome).await, Ok(Ok(true)))
     }
 
     pub(super) fn checkpoint_done(&self, sequence: Option<u64>) {
@@ -136,7 +175,7 @@ impl Journal {
 fn sequence_of(record: &Record) -> u64 {
     match record {
         Record::Purge { sequence, .. } => *sequence,
-        Record::Position(_) => 0,
+        Record::Position(_) | Record::OwesFleet(_) => 0,
     }
 }
 
@@ -150,6 +189,7 @@ pub(super) struct Keeper {
     file: Option<File>,
     purges: Vec<Record>,
     position: Option<String>,
+    owes_fleet: bool,
     /// `None` while one is under way.
     last_checkpoint: Option<Instant>,
 }
@@ -190,6 +230,7 @@ impl Keeper {
     fn keep(&mut self, record: Record) {
         match record {
             Record::Position(position) => self.position = Some(position),
+            Record::OwesFleet(owes) => self.owes_fleet = owes,
             purge => self.purges.push(purge),
         }
     }
@@ -223,9 +264,8 @@ impl Keeper {
             _ => {}
         }
         if durable.is_err() {
-            // An incomplete journal is worse than none, which makes the next start drop everything.
             self.file = None;
-            std::fs::remove_file(path).ok();
+            abandon(&self.folder).ok();
         }
         tell(synced, &durable);
     }
@@ -234,21 +274,23 @@ impl Keeper {
     fn sync(&self) -> io::Result<()> {
         let file = self.file.as_ref().ok_or(io::ErrorKind::NotFound)?;
         file.sync_data()?;
-        let same = file.metadata()?.ino() == self.folder.path.join(NAME).metadata()?.ino();
+        self.folder.check_still_ours()?;
+        let same = self.folder.top.holds(NAME, file)?;
         if same { Ok(()) } else { Err(io::Error::other("it has been replaced")) }
     }
 
     fn rewrite(&mut self) -> io::Result<()> {
         self.folder.check_still_ours()?;
-        let (next, position) =
-            (self.folder.path.join(NEXT_NAME), self.position.clone().map(Record::Position));
+        let (top, position) = (&self.folder.top, self.position.clone().map(Record::Position));
+        let debt = self.owes_fleet.then_some(Record::OwesFleet(true));
         let mut bytes = journal_header(self.generation);
-        bytes.extend(self.purges.iter().chain(&position).flat_map(Record::encode));
-        let mut file = private().create(true).truncate(true).open(&next)?;
+        bytes.extend(self.purges.iter().chain(&position).chain(&debt).flat_map(Record::encode));
+        top.remove(NEXT_NAME)?;
+        let mut file = top.create_new(NEXT_NAME)?;
         file.write_all(&bytes)?;
         file.sync_all()?;
-        std::fs::rename(next, self.folder.path.join(NAME))?;
-        File::open(&self.folder.path)?.sync_all()?;
+        top.rename(NEXT_NAME, NAME)?;
+        top.0.sync_all()?;
         self.file = Some(file);
         Ok(())
     }

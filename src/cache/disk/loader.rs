@@ -1,6 +1,5 @@
 //! Rebuilding the index from the files, while requests are being served.
 
-use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::Ordering::Relaxed;
@@ -58,7 +57,7 @@ struct Found {
 }
 
 fn read(disk: &Disk, id: u64) -> io::Result<Found> {
-    let file = File::open(disk.folder.path_of(id, Stage::Whole))?;
+    let file = disk.folder.objects.read(&Stage::Whole.name(id))?;
     let mut header = [0; HEADER];
     file.read_exact_at(&mut header, 0)?;
     let length =

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::folder::{Stage, private};
+use super::folder::Stage;
 use super::format::{HEADER, block_checksum, checksums_offset, object_header};
 use super::object::{ObjectFile, Whereabouts};
 use super::{Disk, Opened};
@@ -94,7 +94,7 @@ impl Spill {
 
 fn create(disk: &Arc<Disk>, group: u64) -> io::Result<Arc<Opened>> {
     let id = disk.new_id();
-    let file = Arc::new(private().create_new(true).open(disk.folder.path_of(id, Stage::Partial))?);
+    let file = Arc::new(disk.folder.objects.create_new(&Stage::Partial.name(id))?);
     let object =
         ObjectFile::new(&disk.folder, id, group, 0, Whereabouts::Partial(Arc::clone(&file)));
     Ok(Arc::new(Opened {
