@@ -9,6 +9,10 @@ use crate::rig::*;
 
 const ANY_PORTS: [&str; 4] = ["--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"];
 
+pub fn demo() -> Process {
+    Process::start(larder(&["demo"]).args(ANY_PORTS))
+}
+
 pub fn serving(origin: impl ToString) -> Command {
     let mut command = larder(&ANY_PORTS);
     command.args(["--origin", &origin.to_string()]);

@@ -131,13 +131,7 @@ impl Drop for Browser {
 #[test]
 #[ignore = "needs Chromium"]
 fn the_demo_brings_the_dashboard_alive_and_its_end_shows_as_a_disconnection() {
-    let demo = Process::start(&mut larder(&[
-        "demo",
-        "--listen",
-        "127.0.0.1:0",
-        "--admin-listen",
-        "127.0.0.1:0",
-    ]));
+    let demo = crate::command::demo();
     let browser = Browser::open(demo.address_after("Dashboard: http://"));
     for _ in 0..world::setting("LARDER_TEST_CHART_POINTS", 5) {
         let points = || {

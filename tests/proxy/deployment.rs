@@ -56,13 +56,7 @@ fn has_data(prometheus: SocketAddr, query: &str) -> bool {
 #[test]
 #[ignore = "needs Prometheus"]
 fn every_query_of_the_grafana_dashboard_finds_data_in_the_demo() {
-    let demo = Process::start(&mut larder(&[
-        "demo",
-        "--listen",
-        "127.0.0.1:0",
-        "--admin-listen",
-        "127.0.0.1:0",
-    ]));
+    let demo = crate::command::demo();
     let (folder, address) = (tempfile::tempdir().unwrap(), unused_address());
     let admin = demo.address_after("Dashboard: http://").to_string();
     let settings = sample("prometheus.yml").replace("127.0.0.1:8081", &admin).replace("15s", "1s");
