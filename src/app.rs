@@ -131,12 +131,13 @@ impl Drop for Server {
     fn drop(&mut self) {
         self.workers.stop();
         self.control.stop();
-        let fleet = self.running.vitals.proxy.purger.fleet.as_ref();
-        if let Some(unsent @ 1..) = fleet.map(|fleet| fleet.report().unsent) {
+        let proxy = &self.running.vitals.proxy;
+        if let Some(unsent @ 1..) = proxy.purger.fleet.as_ref().map(|fleet| fleet.report().unsent) {
             tracing::error!(unsent, "stopping with purges that never reached the fleet");
+            proxy.cache.disk.iter().for_each(|disk| disk.set_owes_fleet(true));
         }
-        self.running.vitals.proxy.cache.disk.iter().for_each(|disk| disk.close());
-        if let Some(log) = &self.running.vitals.proxy.site.load().access_log {
+        proxy.cache.disk.iter().for_each(|disk| disk.close());
+        if let Some(log) = &proxy.site.load().access_log {
             log.flush();
         }
     }

@@ -236,6 +236,7 @@ impl Cache {
             && from(&disk.index, query)
         {
             disk.bury(query.key.text(), sweeping.sequence);
+            disk.end_burial(sweeping, query.key.group());
         }
     }
 

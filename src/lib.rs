@@ -46,6 +46,8 @@ mod what_if;
 
 pub use app::{Reloaded, Server, StartError, Stats};
 pub use cache::{Purge, PurgeError};
+/// For `main.rs` alone. Any release may change it.
+#[doc(hidden)]
 pub use cli::run_command_line;
 pub use config::{Config, ConfigError};
 pub use proxy::Purged;

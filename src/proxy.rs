@@ -16,6 +16,7 @@ mod miss;
 mod outcome;
 mod pass;
 mod purge;
+mod purge_method;
 mod refusal;
 mod route;
 mod shaping;
@@ -86,7 +87,7 @@ impl Handler for Proxy {
         match admitted {
             Admitted::Answered(reply) => Answer::Ready(ticket.close(reply, route)),
             Admitted::Purge(purge) => {
-                later(ticket, route, purge::by_method(Arc::clone(self), purge))
+                later(ticket, route, purge_method::answer(Arc::clone(self), purge))
             }
             Admitted::Pass(visit, pass) => {
                 later(ticket, route, pass::relay(Trip::new(self, route, visit), pass))

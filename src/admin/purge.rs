@@ -50,7 +50,7 @@ pub(super) async fn respond(proxy: &Arc<Proxy>, body: Incoming) -> Reply {
     let Some(error) = purged.shortfall() else {
         return reply::json(StatusCode::OK, &json!({ "purged": purged.objects }));
     };
-    let report = json!({ "purged": purged.objects, "durable": purged.durable, "fleet_reached": purged.fleet_reached, "error": error });
+    let report = json!({ "purged": purged.objects, "durable": purged.durable, "cluster_reached": purged.cluster_reached, "error": error });
     reply::json(StatusCode::SERVICE_UNAVAILABLE, &report)
 }
 

@@ -86,8 +86,11 @@ impl Cache {
                 && disk.index.members(entry.group()).iter().any(retagged))
             .then(|| self.purges.begin(None));
             burial.iter().for_each(|burial| disk.bury(entry.head.key(), burial.sequence));
-            self.place(&disk.index, entry, filed.as_ref(), claim, now, || true)?;
-            drop(burial);
+            let placed = self.place(&disk.index, entry, filed.as_ref(), claim, now, || true);
+            if let Some(burial) = burial {
+                disk.end_burial(burial, entry.group());
+            }
+            placed?;
             filed.inspect(|filed| filed.file.bring_up_to_date()).map(drop).ok_or(NotStored::NoRoom)
         });
         if on_disk == Some(Err(NotStored::Superseded)) {

@@ -29,7 +29,7 @@ use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
 use super::purge::{Matcher, Mode};
-use super::purge_log::PurgeLog;
+use super::purge_log::{PurgeLog, Sweeping};
 use super::{Content, Entry, Purge, Selector};
 use crate::policy::Choice;
 use crate::rules::Timestamp;
@@ -243,7 +243,7 @@ impl Disk {
     }
 
     pub(crate) fn set_owes_fleet(&self, owes: bool) {
-        self.journal.queue(Record::OwesFleet(owes), false);
+        self.journal.set_owes_fleet(owes);
     }
 
     pub(crate) fn set_in_sync(&self, in_sync: bool) {
@@ -266,6 +266,12 @@ impl Disk {
     pub(super) fn bury(&self, url: &str, sequence: u64) {
         let purge = Purge::of(Selector::Url(url.into()));
         self.journal.queue(Record::Purge { sequence, time: Timestamp(0), purge }, false);
+    }
+
+    /// Gives the URL's remaining files a stamp after the burial, so that it spares them.
+    pub(super) fn end_burial(&self, burial: Sweeping<'_>, group: u64) {
+        drop(burial);
+        self.index.members(group).iter().for_each(|found| found.value.file.bring_up_to_date());
     }
 
     pub(super) async fn warm_up(&self) {

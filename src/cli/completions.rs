@@ -11,6 +11,7 @@ use super::{CommandLine, Failure, print};
 )]
 pub(crate) struct Arguments {
     /// The shell to write it for
+    #[arg(ignore_case = true)]
     shell: Shell,
 }
 

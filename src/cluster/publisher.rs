@@ -7,13 +7,39 @@ use redis::RedisResult;
 use redis::aio::MultiplexedConnection;
 
 use super::message::Message;
-use super::{Fleet, Member, RETRY_PAUSE, Unsent};
+use super::{Fleet, Member, PUBLISH_PATIENCE, RETRY_PAUSE, Unsent};
 
 const BATCH: usize = 256;
 
+/// The node's note to its next run that some purges have not reached Redis.
+struct Debt<M> {
+    member: Arc<M>,
+    recorded: bool,
+}
+
+impl<M: Member> Debt<M> {
+    fn record(&mut self, owes: bool) {
+        if std::mem::replace(&mut self.recorded, owes) != owes {
+            self.member.save_owes_purges(owes);
+        }
+    }
+
+    /// A Redis that hangs fails only long after the callers have stopped waiting.
+    async fn record_if_slow<T>(&mut self, sending: impl Future<Output = T>) -> T {
+        let mut sending = std::pin::pin!(sending);
+        match tokio::time::timeout(PUBLISH_PATIENCE / 2, &mut sending).await {
+            Ok(outcome) => outcome,
+            Err(_) => {
+                self.record(true);
+                sending.await
+            }
+        }
+    }
+}
+
 pub(super) async fn run(fleet: Arc<Fleet>, member: Arc<impl Member>) {
-    let (mut connection, mut owes) = (None, member.owed_purges());
-    if owes {
+    let (mut connection, mut debt) = (None, Debt { recorded: member.owed_purges(), member });
+    if debt.recorded {
         fleet.enqueue(Message::doubt(fleet.node), None);
     }
     loop {
@@ -24,21 +50,17 @@ pub(super) async fn run(fleet: Arc<Fleet>, member: Arc<impl Member>) {
             unsent.drain(..count).collect()
         };
         if batch.is_empty() {
-            if std::mem::take(&mut owes) {
-                member.save_owes_purges(false);
-            }
+            debt.record(false);
             fleet.has_unsent.notified().await;
             continue;
         }
         // A batch may arrive twice, which does no harm.
         while let was_open = connection.is_some()
-            && let Err(error) = send(&fleet, &mut connection, &batch).await
+            && let Err(error) = debt.record_if_slow(send(&fleet, &mut connection, &batch)).await
         {
             // A connection that Redis closed while it was idle says nothing about Redis now.
             if !was_open {
-                if !std::mem::replace(&mut owes, true) {
-                    member.save_owes_purges(true);
-                }
+                debt.record(true);
                 batch.iter_mut().for_each(|unsent| unsent.taken = None);
                 if !fleet.publishing_fails.swap(true, Relaxed) {
                     tracing::warn!(redis = %fleet.options.redis, %error, "cannot send purges to the fleet; they are kept for later");

@@ -147,7 +147,7 @@ impl<M: Member> Subscriber<M> {
         connection: &mut MultiplexedConnection,
         run_id: &str,
     ) -> RedisResult<String> {
-        let position = match self.end_of_stream(connection, "XREVRANGE", ["+", "-"]).await? {
+        let position = match self.first_id(connection, "XREVRANGE", ["+", "-"]).await? {
             Some(last) => last,
             None => {
                 self.fleet.append(&Message::marker(self.fleet.node)).query_async(connection).await?
@@ -166,7 +166,7 @@ impl<M: Member> Subscriber<M> {
         self.member.set_in_sync(false);
         // If older entries outlived ours, Redis has gone back to an earlier state. A node whose
         // position lies before that cannot see the loss, so it is told.
-        if self.end_of_stream(connection, "XRANGE", ["-", position]).await?.is_some() {
+        if self.first_id(connection, "XRANGE", ["-", position]).await?.is_some() {
             self.fleet.enqueue(Message::doubt(self.fleet.node), None);
         }
         self.fleet.gaps.fetch_add(1, Relaxed);
@@ -178,7 +178,7 @@ impl<M: Member> Subscriber<M> {
     }
 
     /// The first id that a range command gives.
-    async fn end_of_stream(
+    async fn first_id(
         &self,
         connection: &mut MultiplexedConnection,
         command: &str,

@@ -12,7 +12,7 @@ use hyper::body::Incoming;
 use super::deliver::Reply;
 use super::forwarding::{self, Via};
 use super::pass::Pass;
-use super::purge;
+use super::purge_method;
 use super::refusal::Refusal;
 use super::route::Route;
 use super::site::Site;
@@ -60,7 +60,7 @@ pub(crate) fn admit<'a>(
                 .any(|range| range.contains(&client.unwrap_or(peer.ip)));
             let url = [arrival.authority(), arrival.target.as_str()].concat();
             return if allowed {
-                purge::requested(&url, &head.headers).map(Admitted::Purge)
+                purge_method::requested(&url, &head.headers).map(Admitted::Purge)
             } else {
                 Err(Refusal::PurgeForbidden)
             };

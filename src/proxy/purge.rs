@@ -4,19 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use http::{HeaderMap, StatusCode};
-
 use super::Proxy;
-use super::deliver::Reply;
 use super::detached::Detached;
-use super::outcome::Outcome;
-use super::refusal::Refusal;
 use crate::cache::disk::Durability;
 use crate::cache::{Cache, Mode, Purge, PurgeKind, Selector, Swept};
 use crate::clock::Clock;
 use crate::cluster::{Fleet, Member};
 use crate::label::Labelled;
-use crate::rules::tags;
 use crate::rules::url::as_clients_send;
 use crate::telemetry::Tally;
 
@@ -29,17 +23,17 @@ pub struct Purged {
     /// False if it could not be recorded on disk, so that a restart might bring objects back.
     pub durable: bool,
     /// False if Redis could not be told. The node goes on trying for as long as it runs.
-    pub fleet_reached: bool,
+    pub cluster_reached: bool,
 }
 
 impl Purged {
-    const NOTHING: Self = Self { objects: 0, durable: true, fleet_reached: true };
+    pub(super) const NOTHING: Self = Self { objects: 0, durable: true, cluster_reached: true };
 
-    fn and(self, other: &Self) -> Self {
+    pub(super) fn and(self, other: &Self) -> Self {
         Self {
             objects: self.objects + other.objects,
             durable: self.durable && other.durable,
-            fleet_reached: self.fleet_reached && other.fleet_reached,
+            cluster_reached: self.cluster_reached && other.cluster_reached,
         }
     }
 
@@ -51,7 +45,7 @@ impl Purged {
                 "it is not durable: the disk's journal cannot be written, so a restart could bring objects back",
             ),
             (
-                self.fleet_reached,
+                self.cluster_reached,
                 "the fleet was not reached: Redis is unavailable, and this node will keep trying",
             ),
         ];
@@ -159,13 +153,13 @@ impl Proxy {
         let proxy = Arc::clone(self);
         Detached::new(async move {
             proxy.purger.purges.add(purge.selector.kind(), 1);
-            let (here, fleet_reached) = tokio::join!(
+            let (here, cluster_reached) = tokio::join!(
                 proxy.purge_here(&purge, Durability::Synced),
                 proxy.purger.tell_fleet(&purge)
             );
             let (kind, soft) = (purge.selector.kind().label(), purge.mode == Mode::Expire);
             tracing::info!(kind, soft, objects = here.objects, durable = here.durable, "purged");
-            Purged { fleet_reached, ..here }
+            Purged { cluster_reached, ..here }
         })
         .await
     }
@@ -211,41 +205,4 @@ fn with_escapes(text: &str, case: fn(&str) -> String) -> String {
         let (digits, rest) = part.split_at_checked(2).unwrap_or(("", part));
         format!("{text}%{}{rest}", case(digits))
     })
-}
-
-/// What a PURGE request for `url` asks for, in the dialects that CMS plug-ins send.
-pub(super) fn requested(url: &str, headers: &HeaderMap) -> Result<Vec<Purge>, Refusal> {
-    let is = |name: &str, value: &str| {
-        headers.get(name).is_some_and(|line| line.as_bytes().eq_ignore_ascii_case(value.as_bytes()))
-    };
-    let tags = tags::of(headers);
-    let purges = if !tags.is_empty() {
-        tags.iter().map(|tag| Purge::tag(&String::from_utf8_lossy(tag))).collect()
-    } else if is("x-purge-method", "regex") {
-        let prefix =
-            url.strip_suffix(".*").filter(|prefix| !prefix.contains(['*', '(', '[', '\\', '|']));
-        Purge::prefix(prefix.ok_or(Refusal::BadPurge)?).map(|purge| vec![purge])
-    } else {
-        url.strip_suffix('*')
-            .map_or_else(|| Purge::url(url), Purge::prefix)
-            .map(|purge| vec![purge])
-    };
-    let soft = is("soft-purge", "1") || is("fastly-soft-purge", "1");
-    Ok(purges
-        .map_err(|_| Refusal::BadPurge)?
-        .into_iter()
-        .map(|purge| purge.soft_if(soft))
-        .collect())
-}
-
-pub(super) async fn by_method(proxy: Arc<Proxy>, purges: Vec<Purge>) -> Reply {
-    let mut purged = Purged::NOTHING;
-    for purge in purges {
-        purged = purged.and(&proxy.purge(purge).await);
-    }
-    let outcome = Outcome::Local { detail: "purge" };
-    match purged.shortfall() {
-        Some(shortfall) => Reply::text(StatusCode::SERVICE_UNAVAILABLE, &shortfall, outcome),
-        None => Reply::text(StatusCode::OK, &format!("purged {}", purged.objects), outcome),
-    }
 }

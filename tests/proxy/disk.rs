@@ -407,6 +407,48 @@ fn a_purge_holds_when_the_folder_of_objects_was_made_anew() {
 }
 
 #[test]
+fn a_start_that_cannot_open_the_objects_forfeits_them() {
+    let folder = tempdir().unwrap();
+    let (rig, objects, aside) = (
+        Rig::with(&settings(&folder), sized),
+        folder.path().join("store/larder.objects"),
+        folder.path().join("aside"),
+    );
+    rig.get("/5");
+    let rig = rig.restart(&settings(&folder), || {
+        std::fs::rename(&objects, &aside).and_then(|()| std::fs::write(&objects, "")).unwrap()
+    });
+    assert_eq!(rig.call("POST", "/5").send().status(), 200);
+    let rig = rig.restart(&settings(&folder), || {
+        std::fs::remove_file(&objects).and_then(|()| std::fs::rename(&aside, &objects)).unwrap()
+    });
+    assert!(!rig.get("/5").is_hit());
+}
+
+#[test]
+fn a_folder_that_is_moved_away_is_noticed_without_a_purge() {
+    let folder = tempdir().unwrap();
+    let rig = Rig::with(&settings(&folder), sized);
+    std::fs::rename(folder.path().join("store"), folder.path().join("aside")).unwrap();
+    rig.await_metric("larder_disk_up", "", 0);
+}
+
+#[test]
+fn retagging_one_variant_leaves_the_others_on_disk() {
+    let folder = tempdir().unwrap();
+    let rig = Rig::with(&settings(&folder), |seen| {
+        fresh("page").header("vary", "x-team").header("xkey", &seen.number.to_string())
+    });
+    let teams = ["red", "blue"];
+    teams.into_iter().for_each(|team| drop(rig.get_with("/", "x-team", team)));
+    await_writes(&rig);
+    rig.call("GET", "/").header("x-team", "red").header("cache-control", "no-cache").send();
+    await_writes(&rig);
+    let rig = rig.restart(&settings(&folder), || ());
+    assert!(teams.into_iter().all(|team| rig.get_with("/", "x-team", team).is_hit()));
+}
+
+#[test]
 fn a_start_that_cannot_write_the_journal_forfeits_the_objects_that_would_miss_purges() {
     let folder = tempdir().unwrap();
     let (rig, obstacle) =

@@ -54,7 +54,7 @@ fn without_redis_a_node_serves_and_purges_locally_and_says_so() {
     assert!(rig.caches("/a"));
     let reply = rig.purge(r#"{"tag": "a"}"#);
     assert_eq!(
-        (reply.status(), &reply.json()["purged"], &reply.json()["fleet_reached"]),
+        (reply.status(), &reply.json()["purged"], &reply.json()["cluster_reached"]),
         (503, &1.into(), &false.into())
     );
     assert_eq!((rig.get("/a").is_hit(), rig.call("POST", "/a").send().status()), (false, 200));
@@ -251,14 +251,17 @@ fn a_node_revalidates_when_redis_has_gone_back_to_a_snapshot_that_still_has_its_
 #[test]
 #[ignore = "needs Redis"]
 fn a_node_that_stopped_with_unsent_purges_has_the_fleet_revalidate_when_it_is_back() {
-    let (address, folder) = (unused_address(), tempdir().unwrap());
-    let (_redis, cluster) = (redis(address, &[]), format!("cluster.redis = '{address}'"));
-    let settings = disk::settings(&folder) + &cluster;
-    let (other, debtor) = (node(&cluster), node(&settings));
-    other.get("/page");
-    tell_redis(address, "CONFIG SET maxmemory 1");
-    assert_eq!(debtor.call("POST", "/page").send().status(), 200);
-    let _debtor = debtor.restart(&settings, || tell_redis(address, "CONFIG SET maxmemory 0"));
-    other.await_metric("larder_cluster_received_purges_total", "", 1);
-    assert!(other.get("/page").cache_status().starts_with("fwd=stale"));
+    let refusing = ["CONFIG SET maxmemory 1", "CONFIG SET maxmemory 0"];
+    for [fault, repair] in [refusing, ["CLIENT PAUSE 60000 WRITE", "CLIENT UNPAUSE"]] {
+        let (address, folder) = (unused_address(), tempdir().unwrap());
+        let (_redis, cluster) = (redis(address, &[]), format!("cluster.redis = '{address}'"));
+        let settings = disk::settings(&folder) + &cluster;
+        let (other, debtor) = (node(&cluster), node(&settings));
+        other.get("/page");
+        tell_redis(address, fault);
+        assert_eq!(debtor.call("POST", "/page").send().status(), 200);
+        let _debtor = debtor.restart(&settings, || tell_redis(address, repair));
+        other.await_metric("larder_cluster_received_purges_total", "", 1);
+        assert!(other.get("/page").cache_status().starts_with("fwd=stale"), "{fault}");
+    }
 }

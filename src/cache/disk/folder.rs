@@ -17,6 +17,7 @@ use super::format::VERSION;
 
 const MARKER: &str = "larder.format";
 const MARKER_TEXT: &str = "larder disk format ";
+pub(super) const JOURNAL: &str = "larder.journal";
 const OBJECTS: &str = "larder.objects";
 /// What a file's name costs in its folder.
 const DIRECTORY_ENTRY: u64 = 64;
@@ -99,7 +100,7 @@ impl Folder {
         const TMPFS: u64 = 0x0102_1994;
         let top = Directory::open(path)?;
         let marker = claim(&top)?;
-        let objects = Directory::open(&path.join(OBJECTS))?;
+        let objects = Directory::open(&path.join(OBJECTS)).inspect_err(|_| forfeit(&top, path))?;
         let system = rustix::fs::fstatfs(&objects.0).map_err(io::Error::from)?;
         let (jobs, queue) = mpsc::channel();
         let folder = Self {
@@ -184,6 +185,14 @@ impl Folder {
         self.counters.damaged.fetch_add(1, Relaxed);
         let file = self.path.join(OBJECTS).join(Stage::Whole.name(id));
         tracing::warn!(file = %file.display(), %error, "dropped a damaged or missing disk file");
+    }
+}
+
+/// The proxy will run without this folder, which thus misses purges. With no journal, the next
+/// start drops what it holds.
+pub(super) fn forfeit(top: &Directory, path: &Path) {
+    if top.remove(JOURNAL).is_err() {
+        tracing::error!(path = %path.display(), "this folder will miss purges; empty it before larder uses it again");
     }
 }
 

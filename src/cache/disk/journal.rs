@@ -12,13 +12,12 @@ use tokio::sync::oneshot;
 
 use super::Disk;
 use super::filing::Job;
-use super::folder::Folder;
+use super::folder::{Folder, JOURNAL, forfeit};
 use super::format::{GENERATION_SHIFT, Record, journal_header, read_journal};
 use crate::cache::Purge;
 use crate::rules::Timestamp;
 
-const NAME: &str = "larder.journal";
-const NEXT_NAME: &str = "larder.journal.next";
+const NEXT_JOURNAL: &str = "larder.journal.next";
 const MAX_QUEUED: usize = 16 << 10;
 /// A caller whose record takes longer is told that it is not durable.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -56,6 +55,8 @@ struct Status {
     failing: AtomicBool,
     /// The highest purge that found the queue full, and so is in no record.
     overflowed: AtomicU64,
+    /// Holds even if its record found the queue full.
+    owes_fleet: AtomicBool,
 }
 
 pub(super) struct Journal {
@@ -78,40 +79,31 @@ fn purge_all(sequence: u64, time: Timestamp) -> Record {
 /// Without a sound journal no object can be trusted, so all of them count as purged.
 fn recover(folder: &Folder, now: Timestamp) -> io::Result<Recovered> {
     let mut bytes = Vec::new();
-    match folder.top.read(NAME) {
+    match folder.top.read(JOURNAL) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {}
         file => _ = file?.read_to_end(&mut bytes)?,
     }
     if let Some((generation, records)) = read_journal(&bytes) {
         return Ok(Recovered { generation: generation + 1, records });
     }
-    let files = folder.list()?;
+    let (files, mut records) = (folder.list()?, vec![purge_all(1 << GENERATION_SHIFT, now)]);
     if !files.is_empty() {
+        records.push(Record::OwesFleet(true));
         tracing::error!(path = %folder.path.display(), "the purge journal is missing or damaged; dropping every object on disk");
     }
     for (id, stage) in files {
         folder.objects.remove(&stage.name(id))?;
     }
     folder.objects.0.sync_all()?;
-    Ok(Recovered { generation: 1, records: vec![purge_all(1 << GENERATION_SHIFT, now)] })
-}
-
-/// An incomplete journal is worse than none, which makes the next start drop everything.
-fn abandon(folder: &Folder) -> io::Result<()> {
-    if folder.has_new_owner() { Ok(()) } else { folder.top.remove(NAME) }
+    Ok(Recovered { generation: 1, records })
 }
 
 impl Journal {
-    /// After an error the proxy runs without the disk, which will therefore miss purges.
     pub(super) fn open(
         folder: &Arc<Folder>,
         now: Timestamp,
     ) -> io::Result<(Self, Keeper, Recovered)> {
-        Self::resume(folder, now).inspect_err(|_| {
-            if abandon(folder).is_err() {
-                tracing::error!(path = %folder.path.display(), "this folder will miss purges; empty it before larder uses it again");
-            }
-        })
+        Self::resume(folder, now).inspect_err(|_| forfeit(&folder.top, &folder.path))
     }
 
     fn resume(folder: &Arc<Folder>, now: Timestamp) -> io::Result<(Self, Keeper, Recovered)> {
@@ -130,6 +122,7 @@ impl Journal {
             last_checkpoint: Some(Instant::now()),
         };
         recovered.records.iter().for_each(|record| keeper.keep(record.clone()));
+        status.owes_fleet.store(keeper.owes_fleet, Relaxed);
         keeper.rewrite()?;
         Ok((
             Self {
@@ -161,6 +154,11 @@ impl Journal {
         let outcome = self.queue(record, until == Durability::Synced);
         until == Durability::Queued
             || matches!(tokio::time::timeout(PATIENCE, outcome).await, Ok(Ok(true)))
+    }
+
+    pub(super) fn set_owes_fleet(&self, owes: bool) {
+        self.status.owes_fleet.store(owes, Relaxed);
+        self.queue(Record::OwesFleet(owes), false);
     }
 
     pub(super) fn checkpoint_done(&self, sequence: Option<u64>) {
@@ -202,6 +200,9 @@ impl Keeper {
                 Err(RecvTimeoutError::Disconnected) => return,
                 received => received.ok(),
             };
+            if first.is_none() && self.folder.check_still_ours().is_err() {
+                self.file = None;
+            }
             let batch: Vec<Message> =
                 first.into_iter().chain(self.queue.try_iter().take(MAX_QUEUED)).collect();
             let (mut bytes, mut waiting, mut stop) = (Vec::new(), [Vec::new(), Vec::new()], false);
@@ -236,6 +237,10 @@ impl Keeper {
     }
 
     fn cover_overflow(&mut self) {
+        let owes = self.status.owes_fleet.load(Relaxed);
+        if owes != self.owes_fleet {
+            (self.owes_fleet, self.file) = (owes, None);
+        }
         let overflowed = self.status.overflowed.swap(0, Relaxed);
         if overflowed > 0 || self.purges.len() > MAX_RECORDS {
             let latest = self.purges.iter().map(sequence_of).fold(overflowed, u64::max);
@@ -253,7 +258,7 @@ impl Keeper {
         };
         tell(unsynced, &written);
         let durable = written.and_then(|()| self.sync());
-        let path = self.folder.path.join(NAME);
+        let path = self.folder.path.join(JOURNAL);
         match (&durable, self.status.failing.swap(durable.is_err(), Relaxed)) {
             (Err(error), false) => {
                 tracing::error!(path = %path.display(), %error, "cannot write the purge journal; purges are not durable")
@@ -265,7 +270,10 @@ impl Keeper {
         }
         if durable.is_err() {
             self.file = None;
-            abandon(&self.folder).ok();
+            // An incomplete journal is worse than none, which makes the next start drop everything.
+            if !self.folder.has_new_owner() {
+                self.folder.top.remove(JOURNAL).ok();
+            }
         }
         tell(synced, &durable);
     }
@@ -275,7 +283,7 @@ impl Keeper {
         let file = self.file.as_ref().ok_or(io::ErrorKind::NotFound)?;
         file.sync_data()?;
         self.folder.check_still_ours()?;
-        let same = self.folder.top.holds(NAME, file)?;
+        let same = self.folder.top.holds(JOURNAL, file)?;
         if same { Ok(()) } else { Err(io::Error::other("it has been replaced")) }
     }
 
@@ -285,11 +293,11 @@ impl Keeper {
         let debt = self.owes_fleet.then_some(Record::OwesFleet(true));
         let mut bytes = journal_header(self.generation);
         bytes.extend(self.purges.iter().chain(&position).chain(&debt).flat_map(Record::encode));
-        top.remove(NEXT_NAME)?;
-        let mut file = top.create_new(NEXT_NAME)?;
+        top.remove(NEXT_JOURNAL)?;
+        let mut file = top.create_new(NEXT_JOURNAL)?;
         file.write_all(&bytes)?;
         file.sync_all()?;
-        top.rename(NEXT_NAME, NAME)?;
+        top.rename(NEXT_JOURNAL, JOURNAL)?;
         top.0.sync_all()?;
         self.file = Some(file);
         Ok(())
