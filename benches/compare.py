@@ -59,6 +59,7 @@ class Bench(NamedTuple):
         return int(get(self.origin.port, "/status").split()[9])
 
     def holds(self, proxy: Server, target: str) -> bool:
+        time.sleep(0.3)  # Requests that wrk left behind would be counted too.
         before = self.origin_requests()
         get(proxy.port, target)
         # Asking for the count is a request too.
