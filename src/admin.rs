@@ -107,9 +107,9 @@ impl Admin {
                 Ok(exposition::respond(self.reporter.report(), request.headers().get(ACCEPT)))
             }
             "/api/stats" => Ok(self.history.respond(self.reporter.report())),
-            "/api/object" => self.at_length(inspect::respond, parameters).await,
-            "/api/list" => self.at_length(list::respond, parameters).await,
-            "/api/advice" => self.at_length(traffic::advice, parameters).await,
+            "/api/object" => self.run_blocking_in_turn(inspect::respond, parameters).await,
+            "/api/list" => self.run_blocking_in_turn(list::respond, parameters).await,
+            "/api/advice" => self.run_blocking_in_turn(traffic::advice, parameters).await,
             "/api/top" => traffic::top(proxy, &parameters),
             "/api/tail" => traffic::tail(proxy, &parameters),
             "/api/warm" => warm::respond(proxy, request.into_body()).await,
@@ -122,7 +122,7 @@ impl Admin {
     }
 
     /// For an answer that may take time in the number of objects or requests.
-    async fn at_length(
+    async fn run_blocking_in_turn(
         &self,
         answer: fn(&Proxy, &Parameters) -> Result<Reply, String>,
         parameters: Parameters,

@@ -1,7 +1,7 @@
 //! The disk tier: one file for each object, and a journal of purges. `docs/disk-format.md` has the
 //! layout.
 //!
-//! Every object's [`Description`] is in an index in memory, a [`Store`] whose weights are disk blocks. The
+//! Every object's [`Description`] is in an index in memory, a [`Store`] whose weights are bytes on disk. The
 //! index changes at once, and is the truth; one thread then makes each file agree with it. A crash
 //! can leave files that a purge had removed from the index, so a purge is journalled before it is
 //! acknowledged, and the journal is replayed over the files when they are loaded.
@@ -41,7 +41,7 @@ use crate::policy::Choice;
 use crate::purge::{Durability, Matcher, Mode, Purge, PurgeInProgress, PurgeLog, Selector};
 use crate::rules::Timestamp;
 use crate::store::{self, Store};
-pub(crate) use blocks::{BlockReader, OpenFile, StoredBody};
+pub(crate) use blocks::{BlockReader, OpenFile, OpenedBody};
 pub(crate) use entry::{Description, DiskEntry};
 pub(crate) use folder::DiskError;
 use folder::Folder;
@@ -302,19 +302,19 @@ impl<D: Description> Disk<D> {
             .then(|| ObjectFile::to_write(&self.jobs, self.new_name(), group, length, body))?
     }
 
-    /// An entry weighs its file's blocks, or more if its description would take more than its share
+    /// An entry weighs what its file takes, or more if its description would take more than its share
     /// of the index's memory. So the one budget bounds both.
     pub(crate) fn entry(&self, description: Arc<D>, file: Arc<ObjectFile>) -> Arc<DiskEntry<D>> {
         let options = self.options.load();
         let size = format::description_offset(file.length()) + description.max_encoded_length();
-        let blocks = self.folder.blocks(size);
+        let bytes_on_disk = self.folder.bytes_on_disk(size);
         let in_memory = description.memory_weight()
             + store::OVERHEAD_PER_VALUE
             + (size_of::<DiskEntry<D>>() + size_of::<ObjectFile>()) as u64;
         let share =
             u128::from(in_memory) * u128::from(options.capacity) / u128::from(options.index_memory);
-        let weight = blocks.max(share.try_into().unwrap_or(u64::MAX));
-        Arc::new(DiskEntry { description, file, blocks, weight })
+        let weight = bytes_on_disk.max(share.try_into().unwrap_or(u64::MAX));
+        Arc::new(DiskEntry { description, file, bytes_on_disk, weight })
     }
 
     fn new_name(&self) -> FileName {

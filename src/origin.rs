@@ -182,14 +182,14 @@ impl Origin {
         let permit = self.admit().await?;
         let (has_body, mut upload) = (body.is_some(), body.map(Upload::new));
         let repeatable = !has_body && request.method.is_idempotent();
-        let is_private = request.pinned.is_some() || request.has_large_head;
+        let is_exclusive = request.pinned.is_some() || request.has_large_head;
         let needs_http2 =
             self.options.protocol == Protocol::Http2 || request.stream == Some(StreamKind::Grpc);
         let first_wanted = Wanted {
             reuse: if repeatable { PoolUse::Any } else { PoolUse::Recent },
             // Servers refuse NTLM over HTTP/2, and only HTTP/1 has a pool for large heads.
-            http1_only: request.upgrade || (is_private && !needs_http2),
-            is_private,
+            http1_only: request.upgrade || (is_exclusive && !needs_http2),
+            is_exclusive,
         };
         let (mut tried, mut failed) = (SmallVec::<[usize; 3]>::new(), Failed::new());
         let logged_in =

@@ -112,7 +112,7 @@ impl Proxy {
                 Lookup::Hit(hit) => {
                     fetch::refresh_if_due(self, route, &request, &hit);
                     let mut reply = hit.into_reply(route, now);
-                    if fetch::is_incomplete(&reply, &request, route, self)
+                    if fetch::has_more_to_await(&reply, &request, route, self)
                         || reply.is_template(route.rules())
                     {
                         let context = RequestContext::new(self, route, request);

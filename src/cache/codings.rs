@@ -12,7 +12,7 @@ use super::form::Form;
 use super::head::{Head, TextRef};
 use super::{Cache, DiskTier};
 use crate::codec::Level;
-use crate::disk::{Disk, DiskEntry, StoredBody};
+use crate::disk::{Disk, DiskEntry, OpenedBody};
 use crate::purge::Stamp;
 use crate::rules::Timestamp;
 use crate::rules::coding::Coding;
@@ -60,8 +60,8 @@ impl Cache {
         let found = on_disk(disk, text)?;
         disk.index.touch(&found, now.millis());
         let content = match found.value.file.open_body().await? {
-            StoredBody::Unwritten(blocks) => Content::from_segments(blocks, self.reservation()),
-            StoredBody::File(file) => Content::Disk(file),
+            OpenedBody::Unwritten(blocks) => Content::from_segments(blocks, self.reservation()),
+            OpenedBody::File(file) => Content::Disk(file),
         };
         Some(Entry::from_disk(&found.value.description, content))
     }

@@ -10,7 +10,7 @@ use super::description::FileDescription;
 use super::entry::Entry;
 use super::query::Query;
 use super::{Cache, DiskTier, Storage, find_on_disk};
-use crate::disk::{DiskEntry, OpenFile, StoredBody};
+use crate::disk::{DiskEntry, OpenFile, OpenedBody};
 use crate::purge::Stamp;
 use crate::rules::Timestamp;
 use crate::store::{Found, Value};
@@ -53,8 +53,8 @@ impl Cache {
         disk.index.touch(found, now.millis());
         head.count_use();
         let content = match found.value.file.open_body().await? {
-            StoredBody::Unwritten(blocks) => Content::from_segments(blocks, self.reservation()),
-            StoredBody::File(file) => self.read_if_it_fits(file, wants_body).await?,
+            OpenedBody::Unwritten(blocks) => Content::from_segments(blocks, self.reservation()),
+            OpenedBody::File(file) => self.read_if_it_fits(file, wants_body).await?,
         };
         disk.count_hit();
         let Some(stamp) = stamp else {

@@ -21,7 +21,7 @@ struct Connection {
 
 /// A Redis that hangs fails only long after the callers have stopped waiting, so unsent purges are
 /// recorded as soon as sending is slow.
-async fn owe_if_slow<T>(member: &impl Member, sending: impl Future<Output = T>) -> T {
+async fn record_unsent_if_slow<T>(member: &impl Member, sending: impl Future<Output = T>) -> T {
     let mut sending = std::pin::pin!(sending);
     match tokio::time::timeout(PUBLISH_TIMEOUT / 2, &mut sending).await {
         Ok(outcome) => outcome,
@@ -54,7 +54,8 @@ pub(super) async fn run(fleet: Arc<Fleet>, member: Arc<impl Member>) {
         }
         // A batch may arrive twice, which does no harm.
         while let was_open = connection.is_some()
-            && let Err(error) = owe_if_slow(&*member, send(&fleet, &mut connection, &batch)).await
+            && let Err(error) =
+                record_unsent_if_slow(&*member, send(&fleet, &mut connection, &batch)).await
         {
             // A connection that Redis closed while it was idle says nothing about Redis now.
             if !was_open {

@@ -91,7 +91,7 @@ fn compress(text: &str) -> Parsed<Compress> {
 
 fn esi(text: &str) -> Parsed<EsiMode> {
     match flag(text) {
-        Ok(true) => Ok(EsiMode::OnRequest),
+        Ok(true) => Ok(EsiMode::WhenOriginAsks),
         Ok(false) => Ok(EsiMode::Off),
         Err(_) if text.eq_ignore_ascii_case("always") => Ok(EsiMode::Always),
         Err(_) => Err(format!("expected true, false or \"always\", not {text:?}")),

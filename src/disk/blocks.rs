@@ -55,7 +55,7 @@ pub(crate) struct OpenFile {
 }
 
 /// The body of an object in the index.
-pub(crate) enum StoredBody {
+pub(crate) enum OpenedBody {
     /// The blocks of one that has yet to be written.
     Unwritten(Vec<Bytes>),
     File(Arc<OpenFile>),
@@ -63,11 +63,11 @@ pub(crate) enum StoredBody {
 
 impl ObjectFile {
     /// `None` if the file is gone or damaged.
-    pub(crate) async fn open_body(self: &Arc<Self>) -> Option<StoredBody> {
+    pub(crate) async fn open_body(self: &Arc<Self>) -> Option<OpenedBody> {
         let location = self.location.lock().clone();
         let file = match location {
             _ if self.is_damaged.load(SeqCst) => return None,
-            Location::Memory(body) => return Some(StoredBody::Unwritten(body.blocks())),
+            Location::Memory(body) => return Some(OpenedBody::Unwritten(body.blocks())),
             Location::Deleted => return None,
             Location::Partial(file) => Ok(file),
             Location::Whole => match open(self, ReadMode::CachedOnly) {
@@ -79,7 +79,7 @@ impl ObjectFile {
             },
         };
         let file = file.inspect_err(|error| self.note_read_error(error)).ok()?;
-        Some(StoredBody::File(Arc::new(OpenFile {
+        Some(OpenedBody::File(Arc::new(OpenFile {
             object: Arc::clone(self),
             file,
             checksums: None,

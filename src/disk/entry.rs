@@ -45,8 +45,7 @@ pub(crate) trait Description: Send + Sync + Sized + 'static {
 pub(crate) struct DiskEntry<D> {
     pub description: Arc<D>,
     pub file: Arc<ObjectFile>,
-    /// What the file takes on disk.
-    pub(super) blocks: u64,
+    pub(super) bytes_on_disk: u64,
     pub(super) weight: u64,
 }
 
@@ -69,12 +68,12 @@ impl<D: Description> Value for DiskEntry<D> {
 
     fn entered(&self) {
         self.file.entries.fetch_add(1, SeqCst);
-        self.file.folder().counters.bytes.fetch_add(self.blocks, Relaxed);
+        self.file.folder().counters.bytes.fetch_add(self.bytes_on_disk, Relaxed);
     }
 
     fn left(&self) {
         self.file.entries.fetch_sub(1, SeqCst);
-        self.file.folder().counters.bytes.fetch_sub(self.blocks, Relaxed);
+        self.file.folder().counters.bytes.fetch_sub(self.bytes_on_disk, Relaxed);
         self.file.queue_update();
     }
 }

@@ -63,8 +63,9 @@ pub(super) struct Folder {
     pub inodes: u64,
     pub counters: Counters,
     pub unsynced: Mutex<Unsynced>,
-    /// Until the journal holds this run's generation, a later run could reuse our files' numbers.
-    pub has_generation: AtomicBool,
+    /// False until the journal holds this run's generation, or a later run could reuse our files'
+    /// numbers. False again once the folder is handed to a successor.
+    pub may_create_files: AtomicBool,
     marker: File,
     block_size: u64,
     last_failure: Mutex<Option<Instant>>,
@@ -87,7 +88,7 @@ impl Folder {
             inodes: if system.f_files == 0 { u64::MAX } else { system.f_files },
             counters: Counters::default(),
             unsynced: Mutex::default(),
-            has_generation: false.into(),
+            may_create_files: false.into(),
             marker,
             // Network file systems give their transfer size here, not what a file takes.
             block_size: (system.f_bsize as u64).clamp(512, 64 << 10),
@@ -180,8 +181,7 @@ impl Folder {
         Some(system.f_bavail.saturating_mul(system.f_frsize))
     }
 
-    /// What a file of `size` takes on disk.
-    pub(super) fn blocks(&self, size: u64) -> u64 {
+    pub(super) fn bytes_on_disk(&self, size: u64) -> u64 {
         size.next_multiple_of(self.block_size) + DIRECTORY_ENTRY
     }
 
@@ -190,7 +190,7 @@ impl Folder {
     }
 
     pub(super) fn takes_writes(&self) -> bool {
-        self.has_generation.load(Relaxed)
+        self.may_create_files.load(Relaxed)
             && self.last_failure.lock().is_none_or(|failure| failure.elapsed() > PAUSE)
     }
 

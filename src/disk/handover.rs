@@ -70,10 +70,10 @@ impl<D: Description> Disk<D> {
     /// Gives up the folder, and returns whether that succeeded. Work that is still queued is dropped as
     /// in a crash, which the journal covers. Files can still be read afterwards.
     pub(crate) fn release(&self) -> bool {
-        self.folder.has_generation.store(false, Relaxed);
+        self.folder.may_create_files.store(false, Relaxed);
         let is_released = self.close_within(TIME_FOR_WRITES);
         // The journal's last write may have set it again.
-        self.folder.has_generation.store(false, Relaxed);
+        self.folder.may_create_files.store(false, Relaxed);
         is_released
     }
 

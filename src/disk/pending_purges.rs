@@ -62,7 +62,9 @@ impl<'a> FromIterator<&'a Record> for PendingPurges {
         let mut pending_purges = Self::default();
         for record in records {
             if let Record::Purge { sequence, time, purge } = record {
-                // Each shared copy that a URL's purge took has a record of its own.
+                // A live purge by URL also matches the path, for copies shared by `No-Vary-Search`. The
+                // journal has a record for each of those, so the URL's own hash is enough. `Tag` is the
+                // matcher of a single hash.
                 let matcher = match Matcher::new(&purge.selector) {
                     Matcher::Url { group, .. } => Matcher::Tag(group),
                     other => other,

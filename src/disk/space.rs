@@ -57,7 +57,7 @@ impl<D: Description> Disk<D> {
                 Location::Partial(_) => any_open = true,
                 Location::Memory(_) => continue,
             }
-            (freed, files) = (freed + victim.blocks, files + 1);
+            (freed, files) = (freed + victim.bytes_on_disk, files + 1);
         }
         if any_open {
             std::thread::sleep(TIME_TO_CLOSE);

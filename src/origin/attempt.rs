@@ -33,7 +33,7 @@ pub(super) async fn attempt(
             pinned.take(&server.address).filter(|_| wanted.reuse != PoolUse::Never)
         }
         (None, Some(endpoint)) => {
-            endpoint.pool.take(wanted.reuse, wanted.http1_only || wanted.is_private, started)
+            endpoint.pool.take(wanted.reuse, wanted.http1_only || wanted.is_exclusive, started)
         }
         (None, None) => None,
     };

@@ -87,7 +87,7 @@ impl OriginBody {
         let small =
             length.is_none_or(|length| length <= GATHER_BYTES as u64) && !rest.exchange.is_stream();
         let mut over = rest.is_over();
-        rest.exchange.connection.timer.restart();
+        rest.exchange.connection.timer.clear();
         while small && !over && body.gathered.len() <= GATHER_BYTES {
             let next = poll_fn(|cx| match rest.poll_next(cx) {
                 Poll::Pending => {
@@ -102,7 +102,7 @@ impl OriginBody {
             body.length = body.trailers.is_none().then_some(body.gathered.len() as u64);
             body.finish(rest.exchange);
         } else {
-            rest.exchange.connection.timer.restart();
+            rest.exchange.connection.timer.clear();
             body.rest = Some(Box::new(rest));
         }
         Ok(body)
@@ -196,7 +196,7 @@ impl OriginBody {
             Poll::Ready(next) => next,
             Poll::Pending => Err(std::task::ready!(rest.exchange.poll_silence(cx))),
         };
-        rest.exchange.connection.timer.restart();
+        rest.exchange.connection.timer.clear();
         let frame = next.map_err(|error| {
             if !rest.is_failure_excused {
                 rest.exchange.report(&error);

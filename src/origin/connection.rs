@@ -64,13 +64,13 @@ pub(super) struct Timer {
 }
 
 impl Timer {
-    /// Ready once `time_limit` has passed since the first call after `restart`.
+    /// Ready once `time_limit` has passed since the first call after `clear`.
     pub(super) fn poll(&mut self, time_limit: Duration, cx: &mut Context<'_>) -> Poll<()> {
         if !self.is_running {
             self.run_until(Instant::now() + time_limit);
         }
         ready!(self.sleep.as_mut().poll(cx));
-        self.restart();
+        self.clear();
         Poll::Ready(())
     }
 
@@ -79,7 +79,7 @@ impl Timer {
         self.is_running = true;
     }
 
-    pub(super) fn restart(&mut self) {
+    pub(super) fn clear(&mut self) {
         self.is_running = false;
     }
 }

@@ -62,7 +62,7 @@ impl Exchange {
         let expects_continue = || list::contains(request.headers(), &EXPECT, "100-continue");
         self.upload = upload.as_mut().and_then(|upload| upload.begin(expects_continue()));
         self.stream_timeout = outgoing.stream.map(|_| outgoing.stream_timeout);
-        self.connection.timer.restart();
+        self.connection.timer.clear();
 
         let reply = match &mut self.connection.link {
             Link::Http1(connection) => {
@@ -148,7 +148,7 @@ impl Exchange {
         if self.interims > MAX_INTERIMS {
             return Err(AttemptError::sent(Failure::Malformed, "too many interim replies"));
         }
-        self.connection.timer.restart();
+        self.connection.timer.clear();
         if interim.status() == StatusCode::CONTINUE {
             self.upload.iter().for_each(Progress::release);
         }
@@ -244,7 +244,7 @@ impl Exchange {
             return;
         }
         tokio::spawn(async move {
-            self.connection.timer.restart();
+            self.connection.timer.clear();
             poll_fn(|cx| match self.connection.poll_settled(cx) {
                 Poll::Pending => self.poll_silence(cx).map(drop),
                 settled => settled,

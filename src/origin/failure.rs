@@ -46,7 +46,7 @@ pub(super) enum Fate {
     /// An HTTP/2 origin says that it has not acted on it (RFC 9113 §8.7), by GOAWAY.
     GoneAway,
     /// The same, by REFUSED_STREAM.
-    Refused,
+    StreamRefused,
     /// The same, by HTTP_1_1_REQUIRED.
     NeedsHttp1,
 }

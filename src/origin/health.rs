@@ -63,7 +63,7 @@ impl Health {
             _ if error.failure.is_clients_fault() => return false,
             Fate::Unsent => MAX_FAILURES,
             Fate::Sent => 1,
-            Fate::StaleConnection | Fate::GoneAway | Fate::Refused | Fate::NeedsHttp1 => {
+            Fate::StaleConnection | Fate::GoneAway | Fate::StreamRefused | Fate::NeedsHttp1 => {
                 return false;
             }
         };

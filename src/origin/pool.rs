@@ -1,5 +1,5 @@
-//! The open connections to one address. A socket belongs to the runtime that opened it, so each
-//! thread has its own.
+//! The open connections to one address. A socket belongs to the runtime that opened it, so they
+//! are kept by stripe: a worker thread takes back those that it put there.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

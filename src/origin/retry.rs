@@ -44,7 +44,9 @@ impl Retries {
                 spend(&mut self.after_stale_connection, MAX_AFTER_STALE_CONNECTION)
             }
             Fate::GoneAway => spend(&mut self.after_goaway, MAX_AFTER_GOAWAY),
-            Fate::Refused | Fate::NeedsHttp1 => spend(&mut self.after_refusal, MAX_AFTER_REFUSAL),
+            Fate::StreamRefused | Fate::NeedsHttp1 => {
+                spend(&mut self.after_refusal, MAX_AFTER_REFUSAL)
+            }
         };
         if is_harmless {
             Retry::SameServer
@@ -71,7 +73,7 @@ mod tests {
         assert_eq!(attempts(Fate::StaleConnection, false, true), 1);
         assert_eq!(attempts(Fate::GoneAway, false, false), 1);
         assert_eq!(attempts(Fate::Unsent, false, true), 3);
-        assert_eq!(attempts(Fate::Refused, false, true), 8);
+        assert_eq!(attempts(Fate::StreamRefused, false, true), 8);
         assert_eq!(attempts(Fate::GoneAway, false, true), 35);
     }
 

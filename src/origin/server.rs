@@ -43,7 +43,7 @@ pub(super) struct Wanted {
     pub reuse: PoolUse,
     pub http1_only: bool,
     /// It must not be shared with other requests while it is in use.
-    pub is_private: bool,
+    pub is_exclusive: bool,
 }
 
 pub(super) struct Server {
@@ -122,7 +122,7 @@ impl Server {
             Protocol::Auto => self.address.is_secure(),
             protocol => protocol == Protocol::Http2,
         };
-        match may_be_http2 && !wanted.is_private {
+        match may_be_http2 && !wanted.is_exclusive {
             true => endpoint.pool.share(wanted.reuse, open).await,
             false => open.await,
         }

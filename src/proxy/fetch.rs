@@ -48,7 +48,7 @@ const MAX_WAITS: usize = 3;
 
 /// Whether a reply from the cache has more to wait for: its slices, or a difference.
 #[inline]
-pub(super) fn is_incomplete(
+pub(super) fn has_more_to_await(
     reply: &Reply,
     request: &Request,
     route: &Route,
@@ -67,7 +67,7 @@ pub(super) async fn complete(reply: Reply, context: Arc<RequestContext>) -> Repl
 
 pub(super) async fn resolve(context: Arc<RequestContext>, miss: Miss) -> Reply {
     let reply = obtain(&context, miss).await;
-    if is_incomplete(&reply, &context.request, &context.route, &context.proxy) {
+    if has_more_to_await(&reply, &context.request, &context.route, &context.proxy) {
         return Box::pin(complete(reply, context)).await;
     }
     if context.request.has_range_or_condition

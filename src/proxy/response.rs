@@ -17,7 +17,8 @@ use crate::rules::coding::Coding;
 use crate::rules::esi::SURROGATE_CONTROL;
 use crate::rules::{self, Credentials, coded_tags, conditional};
 
-/// Applies the body filters and the conditions, in this order, and then the route's header edits.
+/// Applies, in this order: the coding, the conditions, the range, a redirect's ignored parameters
+/// and the route's header edits.
 ///
 /// A filter looks at the request and the reply's head. If it has work to do, it corrects the head
 /// and wraps the body in a `BodyStream`, which does nothing until it is read.

@@ -34,7 +34,7 @@ impl Subject<'_> {
             || (self.variance.is_some() && without_query(prefix) == without_query(own))
     }
 
-    /// The hashes by which a [`Matcher`] that is only hashes covers it.
+    /// A purge by URL or tag covers it if one of these is among its [`Matcher::hashes`].
     pub(crate) fn hashes(&self) -> impl Iterator<Item = u64> {
         self.tags.iter().copied().chain([self.group]).chain(self.shared_path())
     }
@@ -81,7 +81,7 @@ impl Matcher {
         Self::Url { group: hash(url), path: path_hash(url) }
     }
 
-    /// Empty unless it is only hashes, and can be looked up by a subject's.
+    /// Lets purges by URL or tag be kept in a table, and found by [`Subject::hashes`]. Empty for others.
     pub(crate) fn hashes(&self) -> impl Iterator<Item = u64> + use<> {
         let hashes = match *self {
             Self::Url { group, path } => [Some(group), Some(path)],

@@ -38,7 +38,7 @@ pub(crate) struct Swept {
 
 /// This node's objects, in memory and on disk.
 pub(crate) trait LocalCache: Send + Sync + 'static {
-    /// Unless the purge names one URL, this takes time in the number of objects stored.
+    /// A purge by prefix or of everything takes time in the number of objects stored.
     fn sweep(&self, purge: &Purge, now: Timestamp) -> Swept;
 
     /// The other URLs under which a reply to `url` is stored, by its `No-Vary-Search`.

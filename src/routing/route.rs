@@ -151,7 +151,7 @@ fn fingerprint(server: &str, route: &RouteOptions) -> OriginFingerprint {
     parts.extend(key_cookies.iter().flat_map(|name| [&b"cookie"[..], name.as_bytes()]));
     parts.extend(match route.rules.esi {
         EsiMode::Off => None,
-        EsiMode::OnRequest => Some(&b"esi"[..]),
+        EsiMode::WhenOriginAsks => Some(&b"esi"[..]),
         EsiMode::Always => Some(&b"esi always"[..]),
     });
     parts.extend(request_edits.remove.iter().flat_map(|name| [&b"remove"[..], name.as_ref()]));

@@ -24,7 +24,7 @@ pub(crate) enum EsiMode {
     #[default]
     Off,
     /// Where the origin asks for it by `Surrogate-Control`.
-    OnRequest,
+    WhenOriginAsks,
     /// Also in every HTML reply.
     Always,
 }

@@ -3,7 +3,7 @@
 use crate::label::{Labelled, labelled};
 
 labelled! {
-    /// For reports only. The label is the `detail` of `Cache-Status` and the `reason` in metrics.
+    /// The label is the `detail` of `Cache-Status` and the `reason` in metrics.
     pub(crate) enum NotStored {
         Method = "method",
         Head = "head",
@@ -37,7 +37,7 @@ labelled! {
     }
 }
 
-/// Declares a part of [`NotStored`] as a type of its own. Decisions are made on the parts.
+/// Declares a part of [`NotStored`] as a type of its own, for a step that can give only those reasons.
 macro_rules! reasons {
     ($(#[$doc:meta])* $name:ident: $($variant:ident),+) => {
         $(#[$doc])*

@@ -1,4 +1,5 @@
-//! Names whose values are probably credentials, and so are never shown or called idle.
+//! Names whose values are probably credentials, and so are never shown, and `advise` never
+//! suggests dropping them.
 
 use std::borrow::Cow;
 

@@ -13,7 +13,7 @@ use super::{Freshness, Requester, Timestamp, Unstorable, cookies};
 
 /// These answer one request's range, condition or expectation; RFC 6585 forbids the last four.
 const NEVER_STORED: &[u16] = &[206, 304, 412, 416, 417, 428, 429, 431, 511];
-/// RFC 9110 §15.1, less 206: we store no partial content.
+/// RFC 9110 §15.1, less 206: a slice is assessed as the 200 that it is part of.
 const HEURISTICALLY_CACHEABLE: &[u16] = &[200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501];
 /// A guessed lifetime is a tenth of the time since the last change, up to this.
 const MAX_GUESSED_LIFETIME: u32 = 3600;

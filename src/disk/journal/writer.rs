@@ -106,7 +106,7 @@ impl JournalWriter {
         file.set_len(end)?;
         file.sync_all()?;
         self.file = Some((file, end));
-        self.folder.has_generation.store(true, Relaxed);
+        self.folder.may_create_files.store(true, Relaxed);
         Ok(())
     }
 
@@ -258,7 +258,7 @@ impl JournalWriter {
         top.rename(NEXT_JOURNAL, JOURNAL)?;
         top.0.sync_all()?;
         self.file = Some((file, bytes.len() as u64));
-        self.folder.has_generation.store(true, Relaxed);
+        self.folder.may_create_files.store(true, Relaxed);
         Ok(())
     }
 

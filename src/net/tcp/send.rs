@@ -21,7 +21,9 @@ const NO_SIGNAL: SendFlags = SendFlags::NOSIGNAL;
 #[cfg(not(target_os = "linux"))]
 const NO_SIGNAL: SendFlags = SendFlags::empty();
 
-/// The peer acknowledges part of such a write, and that releases whatever was kept back of it.
+/// Only a write of this size may hold its last, partial packet back for the rest of the body. It has
+/// several full packets, and their acknowledgement makes the kernel send the held one, so a body that
+/// then pauses is not left waiting.
 const MIN_HELD_FOR_BODY: usize = 128 << 10;
 
 /// What the writer will do once its bytes have been taken. If more is coming, their last few wait to share a

@@ -136,7 +136,7 @@ impl PendingReply {
                 // The cause may lie with the connection: node resets every stream on one that has
                 // passed its memory limit.
                 self.connection.retire();
-                if reason == Reason::REFUSED_STREAM { Fate::Refused } else { Fate::Sent }
+                if reason == Reason::REFUSED_STREAM { Fate::StreamRefused } else { Fate::Sent }
             }
             None => Fate::Sent,
         };

@@ -9,7 +9,7 @@ use crate::rules::coding::Coding;
 
 /// About the most that one holds at the quick level.
 const ENCODER_BYTES: u64 = 2 << 20;
-/// Both lie within what the memory promise allows beyond the capacity.
+/// The budget is this base and this share of the capacity. The memory promise allows for both.
 const BASE_BYTES: u64 = 8 << 20;
 const SHARE_OF_CAPACITY: u64 = 8;
 
