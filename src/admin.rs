@@ -76,7 +76,7 @@ pub(crate) fn server_options() -> ServerOptions {
 }
 
 impl Admin {
-    /// Starts recording the dashboard's history on the current runtime.
+    /// Its upkeep runs on the current runtime.
     pub(crate) fn start(reporter: Arc<Reporter>, control: Arc<dyn Control>) -> Arc<Self> {
         let admin = Arc::new(Self {
             reporter,
@@ -84,9 +84,17 @@ impl Admin {
             history: History::default(),
             analysis: Arc::new(Semaphore::new(1)),
         });
-        let recorder = Arc::clone(&admin);
-        tokio::spawn(async move { recorder.history.record(&recorder.reporter).await });
+        tokio::spawn(Arc::clone(&admin).keep_up());
         admin
+    }
+
+    /// Records the dashboard's history, and drops the watchers of `tail` that have left.
+    async fn keep_up(self: Arc<Self>) {
+        loop {
+            self.history.add(&self.reporter.report());
+            self.reporter.proxy.tail.forget_absent();
+            tokio::time::sleep(history::INTERVAL).await;
+        }
     }
 
     async fn route(self: Arc<Self>, request: Request<RequestBody>, client: IpAddr) -> Reply {

@@ -7,12 +7,11 @@ use http::StatusCode;
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::Reporter;
 use super::reply::{self, Reply};
 use super::report::Report;
 use crate::telemetry::Served;
 
-const INTERVAL: Duration = Duration::from_secs(2);
+pub(super) const INTERVAL: Duration = Duration::from_secs(2);
 const MOMENTS: usize = 301;
 
 /// Requests since the start, at one time.
@@ -29,15 +28,7 @@ struct Moment {
 pub(super) struct History(Mutex<VecDeque<Moment>>);
 
 impl History {
-    pub(super) async fn record(&self, reporter: &Reporter) {
-        loop {
-            self.add(&reporter.report());
-            reporter.proxy.tail.forget_absent();
-            tokio::time::sleep(INTERVAL).await;
-        }
-    }
-
-    fn add(&self, report: &Report) {
+    pub(super) fn add(&self, report: &Report) {
         let only = |result| report.requests(|served| served == result);
         let (cached, fetched) = (report.requests(Served::spared_origin), only(Served::Miss));
         let mut moments = self.0.lock();

@@ -12,7 +12,8 @@ pub(super) fn cache(table: &Table<'_>, disk_table: &Table<'_>) -> Result<CacheOp
     let capacity = table.value("capacity", size(1 << 10..=u64::MAX))?.unwrap_or(256 << 20);
     Ok(CacheOptions {
         capacity,
-        max_object_size: max_object_size(table, capacity)?.unwrap_or(capacity / 8),
+        max_object_size: max_object_size(table, capacity)?
+            .unwrap_or(CacheOptions::default_max_object_size(capacity)),
         policy: policy(table)?,
         what_if: table.value("what_if", flag)?.unwrap_or(true),
         disk: disk(disk_table)?,

@@ -20,7 +20,7 @@ const MIN_PERIOD: f64 = 256.0;
 
 struct Lfu {
     /// Scores are the base-2 logarithms of counts, so that doubling never overflows.
-    heap: Heap<f64>,
+    heap: Heap<()>,
     half_life: f64,
     halvings: f64,
     since_halving: u64,
@@ -40,13 +40,12 @@ impl Lfu {
 impl Policy for Lfu {
     fn insert(&mut self, handle: Handle, _: Item, _: Millis) {
         let score = self.one_use();
-        self.heap.push(handle, score, score);
+        self.heap.push(handle, score, ());
     }
 
     fn touch(&mut self, handle: Handle, _: Millis) {
         let one_use = self.one_use();
-        let score = one_use + ((*self.heap.state(handle) - one_use).exp2() + 1.0).log2();
-        *self.heap.state(handle) = score;
+        let score = one_use + ((self.heap.score(handle) - one_use).exp2() + 1.0).log2();
         self.heap.rescore(handle, score);
     }
 

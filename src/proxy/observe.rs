@@ -53,7 +53,7 @@ fn origin_use<'a>(reply: &Reply, request: &'a Request, waited: Duration) -> Opti
         }
         Outcome::Revalidated { why, .. } => (why, None),
     };
-    let is_reload = why == Forward::Request && is_reload(request);
+    let is_reload = why == Forward::Request && request.requester.directives.is_reload();
     let otherwise =
         || reply.outcome.detail().unwrap_or(if is_reload { "reload" } else { why.label() });
     let (key, reason) = (&request.key, failure.map_or_else(otherwise, |failure| failure.cause));
@@ -67,11 +67,6 @@ fn origin_use<'a>(reply: &Reply, request: &'a Request, waited: Duration) -> Opti
         waited,
         now: request.arrived,
     })
-}
-
-fn is_reload(request: &Request) -> bool {
-    let asked = &request.requester.directives;
-    asked.no_cache || asked.max_age == Some(0)
 }
 
 /// Call it before the response step has changed `reply`.
@@ -115,7 +110,7 @@ pub(super) fn sample(
             .get(AUTHORIZATION)
             .filter(|_| request.requester.credentials.authorization)
             .map(hash),
-        is_reload: is_reload(request) || refuses_cache,
+        is_reload: request.requester.directives.is_reload() || refuses_cache,
         is_bypassed,
         was_hit: matches!(reply.outcome, Outcome::Hit { .. } | Outcome::Collapsed { .. }),
         was_confirmed: matches!(reply.outcome, Outcome::Revalidated { .. })

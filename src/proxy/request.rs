@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock};
 
 use http::request::Parts;
 use http::uri::PathAndQuery;
-use http::{HeaderMap, HeaderValue, Method, Version};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Version};
 use hyper::upgrade::OnUpgrade;
 
 use super::local::{self, Refusal};
@@ -21,7 +21,7 @@ use crate::origin::{ClientBody, PinnedConnections};
 use crate::purge::{PurgeBatch, dialect};
 use crate::routing::{Route, Site};
 use crate::rules::range::ByteRange;
-use crate::rules::{Credentials, PassReason, Requester, Timestamp};
+use crate::rules::{Credentials, PassReason, Requester, Timestamp, conditional};
 use crate::server::Peer;
 use fields_present::FieldsPresent;
 use forwarding::Via;
@@ -102,6 +102,12 @@ impl Request {
     /// Object stores sign the method, range and conditions, so we may change none of them.
     pub(super) fn may_be_signed(&self) -> bool {
         self.requester.credentials.authorization
+    }
+
+    /// The range that it asks of this reply, unless its conditions make the answer a 304.
+    pub(super) fn range_in(&self, status: StatusCode, reply: &HeaderMap) -> Option<ByteRange> {
+        ByteRange::applicable(&self.method, &self.headers, status, reply)
+            .filter(|_| !conditional::is_not_modified(&self.headers, reply))
     }
 
     /// Whether a fetch for it would bring a whole reply, which could be stored and shared.

@@ -143,10 +143,8 @@ pub(crate) fn recodable(
     headers: &HeaderMap,
     length: Option<u64>,
 ) -> Option<Coding> {
-    let has_whole_body = !status.is_informational()
-        && !matches!(status.as_u16(), 204..=206 | 304)
-        && !headers.contains_key(CONTENT_RANGE);
-    if !has_whole_body || !headers.get(CONTENT_TYPE).is_some_and(|kind| is_text(kind.as_bytes())) {
+    let is_whole = super::stated::has_whole_body(status) && !headers.contains_key(CONTENT_RANGE);
+    if !is_whole || !headers.get(CONTENT_TYPE).is_some_and(|kind| is_text(kind.as_bytes())) {
         return None;
     }
     let coding = Coding::of_reply(headers)?;

@@ -56,6 +56,11 @@ pub(crate) struct RequestDirectives {
 }
 
 impl RequestDirectives {
+    /// Whether the client insists that the origin is asked, as a browser does on a reload.
+    pub(crate) fn is_reload(&self) -> bool {
+        self.no_cache || self.max_age == Some(0)
+    }
+
     pub(crate) fn parse(headers: &HeaderMap) -> Self {
         let mut found = Self::default();
         each_directive(headers, |name, argument| match name {

@@ -35,10 +35,7 @@ impl EsiMode {
     }
 
     pub(crate) fn is_template(self, status: StatusCode, headers: &HeaderMap) -> bool {
-        self.is_on()
-            && !status.is_informational()
-            && !matches!(status.as_u16(), 204..=206 | 304)
-            && self.applies_to(headers)
+        self.is_on() && super::stated::has_whole_body(status) && self.applies_to(headers)
     }
 
     /// Whether a reply may hold a range of a template, which no client may see.

@@ -55,6 +55,11 @@ pub(crate) fn is_transient(status: StatusCode) -> bool {
         || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS)
 }
 
+/// Whether a reply with this status has content, and all of it (RFC 9110 §6.4.1, §15.3.7).
+pub(super) fn has_whole_body(status: StatusCode) -> bool {
+    !status.is_informational() && !matches!(status.as_u16(), 204..=206 | 304)
+}
+
 /// Whether the origin says anything in these fields about how they may be cached.
 pub(crate) fn has_caching_fields(headers: &HeaderMap) -> bool {
     [&CACHE_CONTROL, &CDN_CACHE_CONTROL, &EXPIRES]

@@ -46,8 +46,9 @@ impl<'a> Advice<'a> {
             .objects
             .iter()
             .filter(|object| object.requests > 1 && object.weight() <= best.capacity);
-        let largest =
-            reused.map(|object| object.size).max().filter(|&size| size > best.capacity / 8);
+        let largest = reused.map(|object| object.size).max().filter(|&size| {
+            size > crate::cache::CacheOptions::default_max_object_size(best.capacity)
+        });
         Some(Self {
             best,
             is_enough: is_enough(best, |ratios| ratios.hit_ratio),

@@ -34,8 +34,7 @@ pub(super) fn can_share(request: &Request, miss: &Miss) -> bool {
     let (asked, credentials) = (&request.requester.directives, request.requester.credentials);
     let is_never_fresh =
         miss.stale().is_some_and(|stale| !stale.head.granted.is_ever_fresh(credentials));
-    request.can_fetch_whole()
-        && !(asked.no_cache || asked.no_store || asked.max_age == Some(0) || is_never_fresh)
+    request.can_fetch_whole() && !(asked.is_reload() || asked.no_store || is_never_fresh)
 }
 
 /// Once a URL is known to vary, each variant has its own fetch.

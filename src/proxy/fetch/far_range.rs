@@ -8,8 +8,7 @@ use super::pass;
 use crate::proxy::body::{Body, BodyStream};
 use crate::proxy::outcome::Forward;
 use crate::proxy::reply::Reply;
-use crate::rules::range::ByteRange;
-use crate::rules::{NotStored, conditional};
+use crate::rules::NotStored;
 
 /// A range that starts further than this into a reply that is not kept goes to the origin as a
 /// range. Nearer ones are cut from the reply in hand.
@@ -22,10 +21,7 @@ const MAX_WAIT_FOR_LENGTH: Duration = Duration::from_secs(3);
 /// Returns `whole` if the client's range can be cut from it soon enough.
 pub(super) async fn ask_origin_if_far(mut whole: Reply, context: &Arc<RequestContext>) -> Reply {
     let request = &context.request;
-    let wanted =
-        ByteRange::applicable(&request.method, &request.headers, whole.status, &whole.headers)
-            .filter(|_| !conditional::is_not_modified(&request.headers, &whole.headers));
-    let Some(wanted) = wanted else { return whole };
+    let Some(wanted) = request.range_in(whole.status, &whole.headers) else { return whole };
     if let Body::Stored(reader) = &mut whole.body {
         tokio::time::timeout(MAX_WAIT_FOR_LENGTH, reader.learn_length()).await.ok();
         if reader.has_failed() {

@@ -150,9 +150,7 @@ async fn refuse(
     fetch.refuse(StatusCode::OK, reason.into(), fetched.received);
     let (context, why, head) = (&fetch.context, fetch.miss.why(), &mut fetched.reply.head);
     let request = &context.request;
-    let wanted =
-        ByteRange::applicable(&request.method, &request.headers, head.status, &head.headers)
-            .filter(|_| !conditional::is_not_modified(&request.headers, &head.headers));
+    let wanted = request.range_in(head.status, &head.headers);
     let covered = sent.and_then(|sent| {
         let wanted = wanted?.within(sent.total)?;
         (sent.range.start <= wanted.start && wanted.end <= sent.range.end).then_some((sent, wanted))

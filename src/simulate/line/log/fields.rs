@@ -4,8 +4,10 @@ use std::borrow::Cow;
 use std::fmt;
 
 use super::{Logged, byte_count, log_time, request_line, rfc3339};
+use crate::label::Labelled;
 use crate::label::{Labelled, labelled};
 use crate::policy::Millis;
+use crate::rules::NotStored;
 
 labelled! {
     pub(crate) enum Field {
@@ -212,8 +214,11 @@ pub(super) fn read(record: &impl Record, map: &FieldMap) -> Result<Logged<'stati
     {
         target.extend(b"?".iter().chain(query.trim_start_matches('?').as_bytes()));
     }
-    let depends_on_room =
-        |detail: Cow<'_, str>| matches!(&*detail, "too-large" | "no-room" | "not-admitted");
+    let depends_on_room = |detail: Cow<'_, str>| {
+        [NotStored::TooLarge, NotStored::NoRoom, NotStored::NotAdmitted]
+            .iter()
+            .any(|reason| detail == reason.label())
+    };
     let is_pass = record.get("result").is_some_and(|result| result == "pass" || result == "local");
     Ok(Logged {
         time: get(Field::Time)
