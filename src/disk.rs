@@ -255,7 +255,7 @@ impl<D: Description> Disk<D> {
     ) -> bool {
         // Files that are not yet loaded may hold shared copies of the URL, which nobody could name.
         if let Selector::Url(url) = &purge.selector
-            && !self.loaded.initialized()
+            && self.pending_purges.lock().is_some()
         {
             let selector = Selector::Prefix(format!("{}?", crate::rules::url::without_query(url)));
             self.journal

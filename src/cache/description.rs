@@ -64,6 +64,7 @@ impl Description for FileDescription {
         let mut out = encode(&self.head, stamp);
         encode_text(&mut out, self.head.text.as_deref(), &self.form);
         encode_part(&mut out, self.head.part());
+        out.put_u8(self.head.shared_identity().is_some().into());
         out
     }
 
@@ -263,6 +264,9 @@ fn decode(bytes: &[u8], body_length: u64) -> Option<(FileDescription, u64)> {
             None,
         ),
     };
+    let part = decode_part(&mut fields)?;
+    // A reply that answered only its own URL was passed over by the purges of equivalent ones.
+    let may_be_shared = fields.flag().unwrap_or(true);
     let parts = HeadParts {
         key: &key,
         fingerprint,
@@ -275,10 +279,10 @@ fn decode(bytes: &[u8], body_length: u64) -> Option<(FileDescription, u64)> {
         freshness,
         requested,
         text,
-        part: decode_part(&mut fields)?,
+        part,
         // An earlier release stored such a reply under the URL as it was asked for.
         variance: SearchVariance::of_reply(&headers)
-            .filter(|variance| variance.canonical(key.text()) == key.text()),
+            .filter(|variance| may_be_shared && variance.canonical(key.text()) == key.text()),
     };
     let head = Head::new(parts);
     if let Some(time) = soft_purged_at.filter(|&time| time != NEVER) {

@@ -62,7 +62,8 @@ impl Cache {
             found.iter().for_each(|found| writer.remove(found));
             found.first().map(|found| (*found.value).as_ref().key().into())
         }
-        let mut is_removed = from(&self.store, query, group).is_some();
+        // The disk comes first, or a request could copy the reply from it back into memory.
+        let mut is_removed = false;
         if let Some(disk) = &self.disk {
             let tombstone = self.purges.begin(None);
             if let Some(key) = from(&disk.index, query, group) {
@@ -71,6 +72,7 @@ impl Cache {
                 is_removed = true;
             }
         }
+        is_removed |= from(&self.store, query, group).is_some();
         if is_removed {
             self.drop_orphaned_slices(group);
         }

@@ -85,6 +85,8 @@ impl Follower {
                 Waited::TryAgain(Nearest::Nothing)
             }
             Ok(FetchResult::Shared(entry)) => {
+                // Only the reply shows that `No-Vary-Search` puts it under another URL's purge.
+                let may_be_purged = may_be_purged || entry.head.shared_identity().is_some();
                 let is_purged = may_be_purged && proxy.cache.is_purged(&entry.head, fetch.stamp);
                 take_shared(context, miss, entry, is_purged)
             }
