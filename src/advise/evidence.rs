@@ -11,7 +11,7 @@ use foldhash::{HashMap, HashSet};
 use super::causes::{self, Explanation};
 use super::groups::{Ids, conflicts, repeats, support};
 use super::sample::{InputKind, Observation};
-use crate::rules::secrets::{is_secret, names_a_person};
+use crate::rules::secrets::{is_secret, may_be_personal, names_a_person};
 
 /// How many requests it takes before something counts as shown.
 pub(super) const MANY: usize = 20;
@@ -171,9 +171,6 @@ impl<'a> Evidence<'a> {
     pub(super) fn has_few_shared_values(&self, id: u64) -> bool {
         const FEW: usize = 12;
         let name = &self.names[&id];
-        let is_identity = ["user", "account", "member", "customer", "name", "cart", "basket"]
-            .iter()
-            .any(|word| name.text.to_ascii_lowercase().contains(word));
         let mut visitors = HashMap::<u64, HashSet<u64>>::default();
         for seen in &self.steady {
             let Some(input) = seen.inputs.iter().find(|input| input.id == id) else { continue };
@@ -185,10 +182,8 @@ impl<'a> Evidence<'a> {
             visitors.entry(input.value).or_default().insert(visitor);
         }
         let is_shared = visitors.values().all(|visitors| visitors.len() >= 3);
-        let is_choice = name.kind == InputKind::Cookie
-            && !name.text.is_empty()
-            && !is_secret(name.text)
-            && !is_identity;
+        let is_choice =
+            name.kind == InputKind::Cookie && !name.text.is_empty() && !may_be_personal(name.text);
         is_choice && is_shared && name.uses >= MANY && (1..=FEW).contains(&visitors.len())
     }
 }

@@ -49,7 +49,9 @@ impl Restriction {
     ) -> Self {
         let general = ResponseDirectives::parse_general(headers);
         let ours = ResponseDirectives::parse(headers);
-        let date = headers.get(DATE).and_then(Timestamp::from_http_date).unwrap_or(Timestamp(0));
+        // Without a valid `Date`, any `Expires` counts as past.
+        let date =
+            headers.get(DATE).and_then(Timestamp::from_http_date).unwrap_or(Timestamp(i64::MAX));
         let lifetime = if ours.no_cache { Some(0) } else { stated_lifetime(headers, &ours, date) };
         let may_be_personal = !ours.public
             && match lifetime {

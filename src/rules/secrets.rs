@@ -56,6 +56,13 @@ pub(crate) fn names_a_person(name: &str) -> bool {
     words(name).any(|word| IDENTITIES.iter().any(|known| word.eq_ignore_ascii_case(known)))
 }
 
+/// Whether a cookie's name hints at anything of the visitor's own. It errs towards yes.
+pub(crate) fn may_be_personal(name: &str) -> bool {
+    const HINTS: [&str; 7] = ["account", "basket", "cart", "customer", "member", "name", "user"];
+    let lower = name.to_ascii_lowercase();
+    is_secret(name) || names_a_person(name) || HINTS.iter().any(|hint| lower.contains(hint))
+}
+
 /// For a request header in lower case, other than the two that every cache knows to be credentials.
 pub(crate) fn may_identify_visitor(header: &str) -> bool {
     let is_other = matches!(header, "cookie" | "authorization" | "user-agent")

@@ -137,7 +137,9 @@ fn a_cookie_that_chooses_among_few_pages_joins_the_key_but_a_login_does_not() {
     };
     let script = |seen: &Seen| ok(seen.header("cookie").unwrap().rsplit('=').next().unwrap());
     assert!(advice_after("", script, visit("currency")).contains("key_cookies = [\"currency\"]"));
-    assert_eq!(settings_in(&advice_after("", script, visit("session"))), "");
+    for name in ["session", "tenant", "email", "mycart"] {
+        assert_eq!(settings_in(&advice_after("", script, visit(name))), "", "{name}");
+    }
     assert!(!advice_after("", |_| ok("page"), visit("user_id")).contains("\"user_id\""));
 }
 

@@ -126,6 +126,17 @@ fn a_reply_that_passes_is_compressed_if_it_is_for_anyone_or_the_route_says_all()
 }
 
 #[test]
+fn a_private_reply_is_not_compressed_because_the_last_one_was_too_large() {
+    let rig = Rig::with("cache.max_object_size = '10KB'", |seen| {
+        let lifetime = if seen.number == 1 { "max-age=60" } else { "private" };
+        html(ok(prose(1, 300_000))).cache_control(lifetime).chunked_if(seen.number > 1)
+    });
+    assert_eq!(get(&rig, "gzip").detail(), "too-large");
+    let private = get(&rig, "gzip");
+    assert_eq!((private.detail(), private.coding()), ("private", "identity"));
+}
+
+#[test]
 fn turning_compression_off_gives_the_origins_bytes_from_what_is_stored() {
     let rig = Rig::new(|_| page(&prose(1, 5_000)));
     get(&rig, BROWSER);

@@ -89,6 +89,16 @@ fn a_body_for_one_visitor_is_never_a_dictionary() {
 }
 
 #[test]
+fn a_body_stored_for_a_key_cookie_is_a_dictionary_for_that_value_alone() {
+    let rig = Rig::with(&format!("{SETTINGS}cache.key_cookies = ['team']"), scripts);
+    rig.get_with("/app.1.js", "cookie", "team=a");
+    let call = offering(&rig, "/app.2.js", &version(1));
+    await_difference(&call.clone().header("cookie", "team=a"));
+    let other = call.header("cookie", "team=b");
+    assert!((0..3).all(|_| other.send().coding() == "zstd"));
+}
+
+#[test]
 fn a_version_that_the_origin_coded_and_only_the_disk_holds_serves_after_a_restart() {
     let folder = tempfile::tempdir().unwrap();
     let settings = crate::disk::settings(&folder) + SETTINGS;

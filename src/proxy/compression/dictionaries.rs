@@ -19,7 +19,15 @@ const MAX_HOSTS: u64 = 128;
 pub(super) const MAX_PER_HOST: usize = 512;
 
 /// The one that was last announced for the first time comes first.
-type Announced = Arc<Mutex<VecDeque<(TextRef, Option<DictionaryHash>)>>>;
+type Announced = Arc<Mutex<VecDeque<Dictionary>>>;
+
+struct Dictionary {
+    text: TextRef,
+    /// It serves only requests with the same key cookies, or whether one gets a difference would
+    /// confirm a guess at another visitor's body.
+    context: u64,
+    hash: Option<DictionaryHash>,
+}
 
 pub(in crate::proxy) struct Dictionaries(moka::sync::Cache<u64, Announced>);
 
@@ -56,9 +64,9 @@ impl Dictionaries {
         let Some(text) = head.text_ref() else { return };
         let announced = self.0.get_with(host_of(head), Announced::default);
         let mut announced = announced.lock();
-        if announced.iter().all(|(known, _)| *known != text) {
+        if announced.iter().all(|known| known.text != text) {
             announced.truncate(MAX_PER_HOST - 1);
-            announced.push_front((text, None));
+            announced.push_front(Dictionary { text, context: head.context, hash: None });
         }
     }
 
@@ -77,12 +85,13 @@ impl Dictionaries {
         }
     }
 
-    /// Looks among the texts of `head`'s host.
+    /// Looks among the texts of `head`'s host and context.
     pub(super) fn find(&self, head: &Head, offered: &DictionaryHash) -> Candidate {
         let Some(announced) = self.0.get(&host_of(head)) else { return Candidate::None };
         let announced = announced.lock();
         let with = |wanted| {
-            announced.iter().find(|(_, hash)| hash.as_ref() == wanted).map(|known| known.0)
+            let mut usable = announced.iter().filter(|known| known.context == head.context);
+            usable.find(|known| known.hash.as_ref() == wanted).map(|known| known.text)
         };
         with(Some(offered))
             .map(Candidate::Found)
@@ -93,11 +102,11 @@ impl Dictionaries {
     /// Without a hash the text is forgotten, because it has left the cache or cannot be read.
     pub(super) fn record(&self, head: &Head, text: TextRef, hash: Option<DictionaryHash>) {
         let Some(announced) = self.0.get(&host_of(head)) else { return };
-        announced.lock().retain_mut(|(known, known_hash)| {
-            if *known == text {
-                *known_hash = hash;
+        announced.lock().retain_mut(|known| {
+            if known.text == text {
+                known.hash = hash;
             }
-            *known != text || hash.is_some()
+            known.text != text || hash.is_some()
         });
     }
 }

@@ -103,7 +103,11 @@ fn receive(mut fetch: Fetch, fetched: Fetched) -> Reply {
     }
     // Without a length, the last reply is the only hint that this one is too large as well.
     // Collecting it just to find out would evict as much as the largest object, every time.
-    if fetch.expected == Some(Expected::TooLarge) && fetched.reply.body.length().is_none() {
+    // The rules come first, since a reply that is merely too large counts as one for anyone.
+    if fetch.expected == Some(Expected::TooLarge)
+        && fetched.reply.body.length().is_none()
+        && assess(&fetch.context, &fetched.head(), None).is_ok()
+    {
         let context = Arc::clone(&fetch.context);
         let at_end = Box::new(move |length| {
             if length <= context.proxy.cache.largest_storable() {
