@@ -68,6 +68,8 @@ impl Report {
     fn add(&mut self, url: &str, Warmed { status, cache_status }: Warmed) {
         match cache_status.split_once("detail=").map(|(_, detail)| detail) {
             _ if status >= 400 => self.fail(url, format!("the answer was {status}")),
+            // A stale copy stood in for the origin's reply.
+            Some(cause) if cause.starts_with("origin-") => self.fail(url, cause),
             Some(reason) => *self.not_stored.entry(reason.into()).or_default() += 1,
             None if cache_status.starts_with("hit") => self.already_stored += 1,
             None => self.stored += 1,

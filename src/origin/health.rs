@@ -43,7 +43,8 @@ impl Health {
     /// Whether it is down, and accepting a connection would be enough to bring it back.
     pub(super) fn awaits_connection(&self, now: Instant) -> bool {
         let is_due = |(time, fate)| fate == Fate::Unsent || now - time > RECOVERY_TIME;
-        !self.is_up() && self.last_failure.lock().is_some_and(is_due)
+        // Probes alone may have marked it down, without any failed request.
+        !self.is_up() && self.last_failure.lock().is_none_or(is_due)
     }
 
     pub(super) fn probed(&self, passed: bool) {
@@ -72,5 +73,19 @@ impl Health {
             .failures
             .update(Ordering::Relaxed, Ordering::Relaxed, |n| MAX_FAILURES.min(n + more));
         before < MAX_FAILURES && before + more >= MAX_FAILURES
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_address_that_only_probes_marked_down_is_probed_again() {
+        let health = Health::default();
+        (0..MAX_FAILED_PROBES).for_each(|_| health.probed(false));
+        assert!(!health.may_try() && health.awaits_connection(Instant::now()));
+        health.probed(true);
+        assert!(health.is_up() && !health.awaits_connection(Instant::now()));
     }
 }

@@ -93,6 +93,8 @@ async fn assemble(reply: &mut Reply, client: ClientRequest, context: &Arc<Reques
         request.method == Method::HEAD && matches!(reply.outcome, Outcome::Relayed { .. });
     if lacks_body {
         terms.add(&Terms::UNKNOWN, crate::hash::hash);
+        // If the origin was sent a GET, this is the template, whose length is not the page's.
+        reply.body = Body::default();
     } else {
         // A reply without any markup goes on as it is, with its validators and its stored codings.
         let includer = Includer::new(client, context);

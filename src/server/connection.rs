@@ -1,5 +1,6 @@
 //! The life of one client connection: the PROXY header, TLS, and then HTTP/1 or HTTP/2.
 
+use std::io::ErrorKind;
 use std::net::TcpStream;
 use std::sync::Arc;
 
@@ -95,6 +96,12 @@ async fn open(mut socket: Socket, peer: &mut Peer, options: &ServerOptions) -> O
         // The handshake is all that the authority wants.
         Ok(stream) if stream.get_ref().1.alpn_protocol() == Some(ALPN_ACME) => Opening::Closed,
         Ok(stream) => Opening::Http1(Box::new(stream)),
+        // A balancer's check connects and leaves.
+        Err(error)
+            if matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset) =>
+        {
+            Opening::Closed
+        }
         Err(_) => Opening::Refused(CloseReason::Tls),
     }
 }

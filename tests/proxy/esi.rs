@@ -98,7 +98,9 @@ fn the_templates_validators_give_no_304_and_no_range_whether_it_is_stored_or_not
                     .all(|seen| seen.target() == "/" || seen.header(name).is_none())
             );
         }
-        assert_eq!(rig.call("HEAD", "/").send().header("etag"), None);
+        let head = rig.call("HEAD", "/").send();
+        assert_eq!(head.header("etag"), None);
+        assert!(matches!(head.header("content-length"), None | Some("2")), "{settings}");
     }
 }
 
@@ -287,4 +289,15 @@ fn turning_includes_off_or_on_never_serves_what_was_stored_the_other_way() {
     assert_eq!(rig.get("/").text(), " for larder");
     rig.reload("");
     assert_eq!(rig.get_with("/", "surrogate-capability", "x=\"ESI/1.0\"").text(), "inline");
+}
+
+#[test]
+fn a_head_does_not_give_the_length_of_a_template_that_is_not_stored() {
+    let rig = Rig::with(ESI, |seen| match seen.target() {
+        "/" => marked(ok(include("/a"))).cache_control("private"),
+        _ => fresh("a"),
+    });
+    for _ in 0..2 {
+        assert!(matches!(rig.call("HEAD", "/").send().header("content-length"), None | Some("1")));
+    }
 }

@@ -276,3 +276,17 @@ fn a_session_can_be_resumed_after_a_reload() {
     rig.reload(&authority.settings(&["a.test"]));
     assert_eq!(handshake(&rig, &config).handshake_kind(), Some(HandshakeKind::Resumed));
 }
+
+#[test]
+fn a_client_that_connects_and_leaves_is_not_counted_as_a_failed_handshake() {
+    let authority = Authority::new();
+    let settings = format!("server.threads = 1\n{}", authority.settings(&["a.test"]));
+    let rig = Rig::with(&settings, |_| ok(""));
+    let port = rig.server.tls_addresses()[0];
+    let mut leaving = std::net::TcpStream::connect(port).unwrap();
+    leaving.shutdown(std::net::Shutdown::Write).unwrap();
+    leaving.read_to_end(&mut Vec::new()).unwrap();
+    Connection::open(port).write("GET / HTTP/1.1\r\n\r\n").until_closed();
+    rig.await_idle();
+    rig.await_metric("larder_connections_dismissed_total", "tls", 1);
+}

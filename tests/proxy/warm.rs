@@ -99,3 +99,15 @@ fn no_more_requests_are_made_at_once_than_asked_for() {
     assert_eq!((warm.exit_code(), rig.origin.count()), (Some(0), 20));
     assert_eq!(rig.metric("larder_origin_connections_total", ""), 3);
 }
+
+#[test]
+fn a_stale_copy_that_stands_in_for_a_failing_origin_is_a_failure() {
+    let rig = Rig::new(|seen| match seen.number {
+        1 => ok("page").cache_control("max-age=5, stale-if-error=600"),
+        _ => status(503),
+    });
+    rig.get("/page");
+    rig.advance(9);
+    let (code, _, error) = outcome(&mut rig.command(&["warm", "http://a.test/page"]));
+    assert!(code == 1 && error.contains("origin-error"), "{error}");
+}

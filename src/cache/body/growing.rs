@@ -190,7 +190,9 @@ impl Growing {
     }
 
     pub(super) fn stop_storing(&self, reason: StoreFailure) {
-        self.state.lock().phase = Phase::Relaying(reason);
+        let mut state = self.state.lock();
+        state.phase = Phase::Relaying(reason);
+        state.wake_readers();
     }
 
     /// For a relay: ready once the demand is other than `known`. What `reservation` covers is how

@@ -197,7 +197,10 @@ impl<B: ReplyBody> Body for Download<B> {
         }
         if self.lacks_chunks {
             // Set until the end, because a shutdown can drop the connection at any point.
-            let ended = self.body.is_end_stream() || matches!(frame, Poll::Ready(None));
+            // hyper asks for nothing more once it has the declared length.
+            let ended = self.body.is_end_stream()
+                || self.body.size_hint().exact() == Some(0)
+                || matches!(frame, Poll::Ready(None));
             let failed = matches!(frame, Poll::Ready(Some(Err(_))));
             let trailers = matches!(&frame, Poll::Ready(Some(Ok(frame))) if frame.is_trailers());
             self.active.0.set_reset_on_close(failed || !(ended || trailers));

@@ -39,14 +39,26 @@ fn relay<const N: usize>() -> (Arc<Growing>, [Cursor; N]) {
     (body, cursors)
 }
 
+struct Count(AtomicUsize);
+
+impl Wake for Count {
+    fn wake(self: Arc<Self>) {
+        self.0.fetch_add(1, SeqCst);
+    }
+}
+
+#[test]
+fn one_who_waits_for_the_whole_body_is_woken_when_it_will_not_be_kept() {
+    let (body, wakes) = (Growing::new(None), Arc::new(Count(0.into())));
+    let (cursor, waker) = (Cursor::open(&body).unwrap(), Waker::from(Arc::clone(&wakes)));
+    assert!(cursor.poll_whole(&Context::from_waker(&waker)).is_pending());
+    body.stop_storing(StoreFailure::TooLarge);
+    assert_eq!(wakes.0.load(SeqCst), 1);
+    assert!(matches!(cursor.poll_whole(&CX), Poll::Ready(None)));
+}
+
 #[test]
 fn a_reader_gets_what_has_arrived_and_is_woken_for_more() {
-    struct Count(AtomicUsize);
-    impl Wake for Count {
-        fn wake(self: Arc<Self>) {
-            self.0.fetch_add(1, SeqCst);
-        }
-    }
     let (body, wakes) = (Growing::new(None), Arc::new(Count(0.into())));
     let (cursor, waker) = (Cursor::open(&body).unwrap(), Waker::from(Arc::clone(&wakes)));
     assert!(cursor.poll_at(0, &Context::from_waker(&waker)).is_pending());
