@@ -121,7 +121,10 @@ impl Admin {
             "/api/top" => traffic::top(proxy, &parameters),
             "/api/tail" => traffic::tail(proxy, &parameters),
             "/api/warm" => warm::respond(proxy, request.into_body()).await,
-            "/api/purge" => purge::respond(proxy, &parameters, request.into_body(), client).await,
+            "/api/purge" => {
+                purge::respond(proxy, &self.analysis, &parameters, request.into_body(), client)
+                    .await
+            }
             "/api/reload" => Ok(self.reload().await),
             other => Ok(dashboard::file(other)
                 .unwrap_or_else(|| reply::error(StatusCode::NOT_FOUND, "no such route"))),

@@ -115,7 +115,7 @@ impl Server {
 
     /// Switches to `config`, keeping connections, stored replies and counters.
     pub fn reload(&self, config: Config) -> Result<Reloaded, StartError> {
-        self.running.reload(Ok(config))
+        self.running.reload(|| Ok(config))
     }
 
     /// Reads the configuration again from where it came, and reopens the access log.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use http::StatusCode;
 use serde::{Deserialize, Deserializer};
 use serde_json::json;
+use tokio::sync::Semaphore;
 
 use super::parameters::{Parameters, read_body};
 use super::reply::{self, Reply};
@@ -38,6 +39,7 @@ fn given<'de, D: Deserializer<'de>>(value: D) -> Result<Option<serde_json::Value
 /// With `?explain`, a purge that matches nothing gets a `hint`. That may look at every object.
 pub(super) async fn respond(
     proxy: &Arc<Proxy>,
+    analysis: &Arc<Semaphore>,
     parameters: &Parameters,
     body: RequestBody,
     client: IpAddr,
@@ -50,8 +52,11 @@ pub(super) async fn respond(
         let mut report = json!({ "purged": purged.objects });
         if purged.objects == 0 && parameters.has("explain") {
             let cache = Arc::clone(&proxy.cache);
+            // A purge does not wait behind a long question for the sake of a hint.
+            let turn = Arc::clone(analysis).try_acquire_owned().ok();
             let hint = move || {
-                hint::from_spelling(&selector).or_else(|| hint::from_cache(&selector, &cache))
+                let from_cache = || turn.and_then(|_turn| hint::from_cache(&selector, &cache));
+                hint::from_spelling(&selector).or_else(from_cache)
             };
             report["hint"] = tokio::task::spawn_blocking(hint).await.ok().flatten().into();
         }

@@ -4,17 +4,16 @@ use std::sync::Arc;
 
 use super::error::{Cause, StartError};
 use crate::admin::SharedCounters;
-use crate::config::Config;
-use crate::telemetry::{AccessLog, AccessTarget};
+use crate::telemetry::{AccessLog, AccessTarget, LogFormat};
 
 pub(super) fn open_access_log(
-    config: &Config,
+    target: &AccessTarget,
+    format: LogFormat,
     counters: &SharedCounters,
 ) -> Result<Option<Arc<AccessLog>>, StartError> {
-    let opened =
-        AccessLog::open(&config.log.access, config.log.format, &counters.dropped_log_lines);
+    let opened = AccessLog::open(target, format, &counters.dropped_log_lines);
     opened.map(|log| log.map(Arc::new)).map_err(|error| {
-        let target = match &config.log.access {
+        let target = match target {
             AccessTarget::File(path) => path.display().to_string(),
             _ => "the stream".into(),
         };

@@ -66,14 +66,16 @@ impl Running {
     }
 
     pub(crate) fn reread(&self) -> Result<Reloaded, StartError> {
-        self.reload(self.current.load().source.read())
+        self.reload(|| self.current.load().source.read())
     }
 
+    /// `read` runs in this reload's turn, so that an older reading cannot overwrite a newer one.
     pub(crate) fn reload(
         &self,
-        config: Result<Config, ConfigError>,
+        read: impl FnOnce() -> Result<Config, ConfigError>,
     ) -> Result<Reloaded, StartError> {
         let _turn = self.reloading.lock();
+        let config = read();
         config.iter().flat_map(Config::warnings).for_each(|warning| tracing::warn!("{warning}"));
         let outcome = config.map_err(StartError::from).and_then(|config| self.apply(config));
         if outcome.is_ok() {
@@ -112,7 +114,7 @@ impl Running {
 
     fn apply(&self, mut config: Config) -> Result<Reloaded, StartError> {
         let Reporter { proxy, frontend, counters, .. } = &*self.reporter;
-        let access_log = open_access_log(&config, counters)?;
+        let access_log = open_access_log(&config.log.access, self.at_start.log.format, counters)?;
         let _runtime = self.control.enter();
         // Without an open https port, a certificate would be of no use before the next start.
         if !self.at_start.server.listen_tls.is_empty() {
@@ -141,7 +143,10 @@ impl Running {
             &counters.servers,
         ));
         proxy.site.store(Arc::clone(&site));
-        proxy.cache.reconfigure(&config.cache, proxy.clock.now());
+        let mut cache = config.cache.clone();
+        // The settings of another folder are not meant for the one that stays in use.
+        cache.disk.take_if(|disk| Some(&*disk.path) != self.disk_path());
+        proxy.cache.reconfigure(&cache, proxy.clock.now());
         if !(site.routes_like(&old) && site.has_rules_of(&old)) {
             proxy.sample.clear();
         }

@@ -35,7 +35,7 @@ pub(super) fn start_with(
 ) -> Result<Server, StartError> {
     let Ports { plain, secure, admin: admin_listener, copies } = Ports::open(&config, ports)?;
     let counters = SharedCounters::default();
-    let access_log = open_access_log(&config, &counters)?;
+    let access_log = open_access_log(&config.log.access, config.log.format, &counters)?;
     config
         .server
         .acme

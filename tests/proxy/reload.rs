@@ -115,3 +115,31 @@ fn sighup_and_the_api_reread_the_file_and_a_bad_one_changes_nothing_but_reopens_
         |path: &std::path::Path, text: &str| std::fs::read_to_string(path).unwrap().contains(text);
     until("both logs are written", || holds(&log, "/third") && holds(&rotated, "/second"));
 }
+
+#[test]
+fn the_access_log_keeps_its_format_until_a_restart() {
+    let folder = tempfile::tempdir().unwrap();
+    let log = folder.path().join("access.log");
+    let settings = format!("log.access = '{}'\n", log.display());
+    let rig = Rig::with(&settings, |_| ok(""));
+    assert_eq!(rig.reload(&(settings + "log.format = 'json'")).restart_required, ["log.format"]);
+    rig.get("/page");
+    let written = || std::fs::read_to_string(&log).unwrap();
+    until("the line is written", || written().contains("/page"));
+    assert!(!written().starts_with('{'), "{}", written());
+}
+
+#[test]
+fn the_capacity_of_another_folder_does_not_shrink_the_one_in_use() {
+    let folder = tempfile::tempdir().unwrap();
+    let settings = crate::disk::settings(&folder);
+    let rig = Rig::with(&settings, |_| fresh(pattern(900_000)));
+    let targets = (0..30).map(|number| format!("/{number}"));
+    for target in targets.clone() {
+        rig.get(&target);
+        crate::disk::await_writes(&rig);
+    }
+    let moved = settings.replace("/store", "/other").replace("64MiB", "16MiB");
+    assert_eq!(rig.reload(&moved).restart_required, ["disk.path"]);
+    assert!(targets.into_iter().all(|target| rig.get(&target).is_hit()));
+}
