@@ -23,6 +23,7 @@ use super::format::{
 };
 use super::names::Stage;
 use super::object::{Location, ObjectFile};
+use super::space::is_our_shortage;
 
 /// Blocks read at once for a client that streams, and the most that are read on the
 /// calling thread.
@@ -87,13 +88,10 @@ impl ObjectFile {
     }
 
     fn note_read_error(self: &Arc<Self>, error: &io::Error) {
-        use rustix::io::Errno;
-        let is_our_shortage =
-            matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM));
         let was_deleted = error.kind() == io::ErrorKind::NotFound
             && (self.entries.load(SeqCst) == 0
                 || matches!(*self.location.lock(), Location::Deleted));
-        if !is_our_shortage && !was_deleted && !self.is_damaged.swap(true, SeqCst) {
+        if !is_our_shortage(error) && !was_deleted && !self.is_damaged.swap(true, SeqCst) {
             self.folder().note_damage(self.name, error);
             self.queue_update();
         }

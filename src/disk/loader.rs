@@ -3,7 +3,8 @@
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use foldhash::HashSet;
 
@@ -12,9 +13,14 @@ use super::format::{HEADER, MAX_FRAME, description_offset, read_object_header};
 use super::handover::{FileState, InheritedFile};
 use super::names::{FileName, Stage};
 use super::object::{Job, Location, ObjectFile};
+use super::space::is_our_shortage;
 use super::{Description, Disk};
 use crate::rules::Timestamp;
 use crate::store::Value;
+
+const SHORTAGE_PAUSE: Duration = Duration::from_millis(100);
+/// Ten minutes, after which the remaining files are left for the next start.
+const MAX_SHORTAGE_PAUSES: u32 = 6000;
 
 /// Files numbered from `first_own` on are this run's, and are in the index already.
 pub(super) fn load<D: Description>(
@@ -74,7 +80,7 @@ fn load_all<D: Description>(
     first_own: u64,
     now: Timestamp,
 ) -> io::Result<()> {
-    let mut files = disk.folder.list()?;
+    let mut files = outlasting_shortage(&disk.closing, || disk.folder.list())?;
     files.retain(|(name, _)| !known.contains(&name.id));
     files.sort_unstable_by_key(|(name, _)| name.id);
     for (name, stage) in files.into_iter().take_while(|(name, _)| name.id < first_own) {
@@ -82,14 +88,35 @@ fn load_all<D: Description>(
             return Err(io::ErrorKind::Interrupted.into());
         }
         let kept = stage == Stage::Whole
-            && read(disk, name)
-                .inspect_err(|error| disk.folder.note_damage(name, error))
-                .is_ok_and(|found| add_to_index(disk, name, found, now));
+            && match outlasting_shortage(&disk.closing, || read(disk, name)) {
+                Ok(found) => add_to_index(disk, name, found, now),
+                Err(error) if is_our_shortage(&error) => return Err(error),
+                Err(error) => {
+                    disk.folder.note_damage(name, &error);
+                    false
+                }
+            };
         if !kept {
             disk.jobs.push(Job::Delete(name, stage));
         }
     }
     Ok(())
+}
+
+/// The clients that come back after a restart may take every descriptor for a while.
+fn outlasting_shortage<T>(
+    closing: &AtomicBool,
+    mut attempt: impl FnMut() -> io::Result<T>,
+) -> io::Result<T> {
+    for _ in 0..MAX_SHORTAGE_PAUSES {
+        match attempt() {
+            Err(error) if is_our_shortage(&error) && !closing.load(Relaxed) => {
+                std::thread::sleep(SHORTAGE_PAUSE)
+            }
+            outcome => return outcome,
+        }
+    }
+    attempt()
 }
 
 struct FileContents<D> {
@@ -155,4 +182,22 @@ fn add_to_index<D: Description>(
         entry.file.queue_update();
     }
     true
+}
+
+#[cfg(test)]
+mod tests {
+    use rustix::io::Errno;
+
+    use super::*;
+
+    #[test]
+    fn a_file_is_read_again_after_a_shortage_but_not_after_damage_or_while_closing() {
+        for (errno, closing, is_read) in
+            [(Errno::MFILE, false, true), (Errno::IO, false, false), (Errno::MFILE, true, false)]
+        {
+            let mut outcomes = vec![Ok(()), Err(errno.into())];
+            let outcome = outlasting_shortage(&closing.into(), || outcomes.pop().unwrap());
+            assert_eq!(outcome.is_ok(), is_read, "{errno}");
+        }
+    }
 }

@@ -4,6 +4,8 @@ use std::io;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use rustix::io::Errno;
+
 use super::names::Stage;
 use super::object::Location;
 use super::{Description, Disk};
@@ -17,6 +19,11 @@ const TIME_TO_CLOSE: Duration = Duration::from_millis(20);
 
 pub(super) fn is_out_of_space(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Whether this process is short of descriptors or memory, which says nothing about the file.
+pub(super) fn is_our_shortage(error: &io::Error) -> bool {
+    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE | Errno::NOMEM))
 }
 
 impl<D: Description> Disk<D> {
