@@ -21,7 +21,6 @@ use crate::cache::{BodyError, Text};
 use crate::clock::Clock;
 use crate::label::Labelled;
 use crate::routing::Site;
-use crate::rules::NotStored;
 use crate::rules::coding::Coding;
 use crate::rules::esi::Terms;
 use crate::server::{Peer, ReplyBody};
@@ -116,17 +115,9 @@ impl Drop for RequestLog {
             counters.statuses.add(StatusClass::of(status), 1);
         }
         if let Some(reason) = self.outcome.not_stored() {
-            // An error is not kept out by a cookie or a lifetime, and the dashboard must not advise on those.
-            let is_error = self.status.is_some_and(|status| status.is_server_error())
-                && matches!(
-                    reason,
-                    NotStored::Cookie
-                        | NotStored::SetCookie
-                        | NotStored::Expired
-                        | NotStored::Authorization
-                        | NotStored::NoFreshness
-                );
-            counters.not_stored.add(if is_error { NotStored::Status } else { reason }, 1);
+            counters
+                .not_stored
+                .add(self.status.map_or(reason, |status| reason.reported_for(status)), 1);
         }
         if let Some(cause) = self.cut {
             let path = self.target.as_ref().map_or("", PathAndQuery::path);

@@ -1,5 +1,8 @@
 //! Why a reply was not stored.
 
+use http::StatusCode;
+
+use super::stated::is_transient;
 use crate::label::{Labelled, labelled};
 
 labelled! {
@@ -86,6 +89,18 @@ reasons! {
 }
 
 impl NotStored {
+    /// What to tell the operator about a reply with this status. An origin's error is not kept out
+    /// by a cookie or a lifetime, so advice on those would mislead.
+    pub(crate) fn reported_for(self, status: StatusCode) -> Self {
+        use NotStored::{Authorization, Cookie, Expired, NoFreshness, SetCookie};
+        match self {
+            Authorization | Cookie | Expired | NoFreshness | SetCookie if is_transient(status) => {
+                Self::Status
+            }
+            other => other,
+        }
+    }
+
     /// What happened, and what would change it.
     pub(crate) fn advice(self) -> &'static str {
         match self {

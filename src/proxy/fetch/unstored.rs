@@ -61,13 +61,7 @@ impl Fetch {
             Unstored::ByRules(reason) => Expected::after_refusal(reason),
             Unstored::ByCache(reason) => Expected::after_failure(reason),
         };
-        // Whatever else kept an error out of the cache, that is not what the operator should change.
-        let reported = if is_transient(status) && matches!(reason, Unstored::ByRules(_)) {
-            NotStored::Status
-        } else {
-            reason.into()
-        };
-        context.record_refusal(reported, expected, now);
+        context.record_refusal(NotStored::from(reason).reported_for(status), expected, now);
         self.tell_waiters(match stale::is_covered(status) {
             true => FetchResult::ErrorStatus(status),
             false => FetchResult::Unshared { had_credentials },

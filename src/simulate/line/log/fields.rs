@@ -4,7 +4,6 @@ use std::borrow::Cow;
 use std::fmt;
 
 use super::{Logged, byte_count, log_time, request_line, rfc3339};
-use crate::label::Labelled;
 use crate::label::{Labelled, labelled};
 use crate::policy::Millis;
 use crate::rules::NotStored;
