@@ -18,6 +18,7 @@ mod loader;
 mod names;
 mod object;
 mod pending_purges;
+mod read_buffer;
 pub(crate) mod record;
 mod space;
 mod spill;

@@ -23,6 +23,7 @@ use super::format::{
 };
 use super::names::Stage;
 use super::object::{Location, ObjectFile};
+use super::read_buffer::ReadBuffer;
 use super::space::is_our_shortage;
 
 /// Blocks read at once for a client that streams, and the most that are read on the
@@ -35,6 +36,14 @@ enum ReadMode {
     /// Fails with `WouldBlock` rather than wait for the device.
     CachedOnly,
     Blocking,
+}
+
+/// What the blocks are read for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Purpose {
+    /// They may stay in the cache, so each needs memory of exactly its size.
+    Keeping,
+    Sending,
 }
 
 enum Read {
@@ -117,26 +126,42 @@ impl OpenFile {
         self.object.length()
     }
 
-    fn read_at(&self, offset: u64, length: usize, mode: ReadMode) -> io::Result<Vec<u8>> {
-        let mut bytes = vec![0; length];
-        match mode {
+    fn read_at(
+        &self,
+        offset: u64,
+        length: usize,
+        mode: ReadMode,
+        purpose: Purpose,
+    ) -> io::Result<Bytes> {
+        let read = |bytes: &mut [u8]| match mode {
             ReadMode::CachedOnly if !self.object.folder().is_in_memory => {
-                cached::read(&self.file, &mut bytes, offset)?
+                cached::read(&self.file, bytes, offset)
             }
-            _ => self.file.read_exact_at(&mut bytes, offset)?,
+            _ => self.file.read_exact_at(bytes, offset),
+        };
+        if purpose == Purpose::Sending
+            && let Some(buffer) = ReadBuffer::for_block(length)
+        {
+            return buffer.fill(read);
         }
-        Ok(bytes)
+        let mut bytes = vec![0; length];
+        read(&mut bytes)?;
+        Ok(bytes.into())
     }
 
-    fn read(&self, blocks: Range<u64>, mode: ReadMode) -> io::Result<Vec<Bytes>> {
+    fn read(&self, blocks: Range<u64>, mode: ReadMode, purpose: Purpose) -> io::Result<Vec<Bytes>> {
         let (length, count) = (self.length(), (blocks.end - blocks.start) as usize);
         let checksums: Vec<u32> = match &self.checksums {
             Some(known) => {
                 known.lock().iter().skip(blocks.start as usize).take(count).copied().collect()
             }
             None => {
-                let table =
-                    self.read_at(checksums_offset(length) + 4 * blocks.start, 4 * count, mode)?;
+                let table = self.read_at(
+                    checksums_offset(length) + 4 * blocks.start,
+                    4 * count,
+                    mode,
+                    purpose,
+                )?;
                 table.as_chunks().0.iter().map(|&bytes| u32::from_le_bytes(bytes)).collect()
             }
         };
@@ -146,10 +171,11 @@ impl OpenFile {
                 HEADER as u64 + start,
                 (length - start).min(BLOCK as u64) as usize,
                 mode,
+                purpose,
             )?;
             let sound = block_checksum(self.object.name.id, index, &block) == checksum;
             sound
-                .then(|| block.into())
+                .then_some(block)
                 .ok_or_else(|| io::Error::other(format!("block {index} fails its checksum")))
         };
         blocks.zip(checksums).map(read).collect()
@@ -157,21 +183,21 @@ impl OpenFile {
 
     /// Reads from the page cache if it can. After any failure a blocking thread reads again, which
     /// also finds the real error.
-    fn start(self: &Arc<Self>, blocks: Range<u64>) -> Read {
+    fn start(self: &Arc<Self>, blocks: Range<u64>, purpose: Purpose) -> Read {
         let at_once = (blocks.end - blocks.start <= MAX_WITHOUT_BLOCKING)
-            .then(|| self.read(blocks.clone(), ReadMode::CachedOnly));
+            .then(|| self.read(blocks.clone(), ReadMode::CachedOnly, purpose));
         at_once.and_then(Result::ok).map(Read::Done).unwrap_or_else(|| {
             let opened = Arc::clone(self);
             Read::Started(spawn_blocking(move || {
                 let failed = |error: &io::Error| opened.object.note_read_error(error);
-                opened.read(blocks, ReadMode::Blocking).inspect_err(failed).ok()
+                opened.read(blocks, ReadMode::Blocking, purpose).inspect_err(failed).ok()
             }))
         })
     }
 
     /// `None` if the file is damaged, which drops it.
     pub(crate) async fn read_all(self: &Arc<Self>) -> Option<Vec<Bytes>> {
-        match self.start(0..block_count(self.length())) {
+        match self.start(0..block_count(self.length()), Purpose::Keeping) {
             Read::Done(blocks) => Some(blocks),
             Read::Started(task) => task.await.ok()?,
         }
@@ -201,7 +227,7 @@ impl BlockReader {
             // A fast client on a cached file must not keep the thread to itself.
             ready!(tokio::task::coop::poll_proceed(cx)).made_progress();
             let last = block_count(end.min(opened.length())).clamp(index, index + BATCH);
-            *self = match opened.start(index..last) {
+            *self = match opened.start(index..last, Purpose::Sending) {
                 Read::Done(blocks) => Self { next: index, ready: blocks.into(), reading: None },
                 Read::Started(task) => {
                     Self { next: index, ready: VecDeque::new(), reading: Some(task) }
