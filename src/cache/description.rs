@@ -302,3 +302,47 @@ fn retire_if_personal(freshness: &mut Freshness, headers: &mut HeaderMap) {
         headers.remove(LAST_MODIFIED);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::rules::no_vary_search::NO_VARY_SEARCH;
+
+    /// A reply goes unshared in spite of its field when too many different fields are in use.
+    #[test]
+    fn a_reply_is_shared_after_loading_only_if_it_was_before() {
+        let headers =
+            HeaderMap::from_iter([(NO_VARY_SEARCH.clone(), "key-order".try_into().unwrap())]);
+        let freshness = Freshness {
+            born: Timestamp(0),
+            lifetime: 60,
+            stated_lifetime: Some(60),
+            stale_while_revalidate: 0,
+            stale_if_error: 0,
+            stale_if_unreachable: 0,
+            stale_on_request: false,
+        };
+        let written = |variance| {
+            let head = Head::new(HeadParts {
+                key: &Key::new(false, "a.test", "/?x=1"),
+                fingerprint: OriginFingerprint(1),
+                status: StatusCode::OK,
+                reason: None,
+                headers: &headers,
+                withheld: &[],
+                variant: Variant::default(),
+                tags: &[],
+                freshness,
+                requested: Timestamp(0),
+                text: None,
+                part: None,
+                variance,
+            });
+            FileDescription { form: Form::original(&head), head: Arc::new(head) }.encode(0)
+        };
+        let is_shared = |bytes: &[u8]| decode(bytes, 0).unwrap().0.head.shared_identity().is_some();
+        let (shared, unshared) = (written(SearchVariance::of_reply(&headers)), written(None));
+        assert!(is_shared(&shared) && !is_shared(&unshared));
+        assert!(is_shared(&unshared[..unshared.len() - 1]), "an earlier release wrote no flag");
+    }
+}

@@ -179,23 +179,6 @@ fn a_request_after_the_purge_of_an_equivalent_url_does_not_get_the_reply_from_be
 }
 
 #[test]
-fn a_restart_does_not_share_a_copy_that_was_stored_for_one_url() {
-    let folder = tempfile::tempdir().unwrap();
-    // A 304 brings the field, and a renewed copy stays under its own URL.
-    let rig = Rig::with(&disk::settings(&folder), |seen| match seen.is_conditional() {
-        true => status(304).header("no-vary-search", IGNORES_UTM),
-        false => fresh(seen.number.to_string()).header("etag", "\"1\""),
-    });
-    rig.get("/?x=1");
-    rig.advance(61);
-    rig.get("/?x=1");
-    rig.purge(r#"{"url": "http://a.test/?x=1&utm=a"}"#);
-    let rig = rig.restart(&disk::settings(&folder), || ());
-    assert_eq!(rig.get("/?x=1").text(), "1");
-    assert_eq!(rig.get("/?x=1&utm=a").text(), "3");
-}
-
-#[test]
 fn an_origin_that_stops_ignoring_a_parameter_ends_the_sharing() {
     for answers_304 in [false, true] {
         let has_changed = Arc::new(AtomicBool::new(false));
