@@ -106,7 +106,7 @@ impl Proxy {
             Action::Purge(batch, client) => self.purge(batch, client, route, log),
             Action::Pass(request, pass) => {
                 let context = RequestContext::new(self, route, request);
-                finish_later(fetch::pass(Arc::clone(&context), pass), context, esi, log)
+                finish_later(|context| fetch::pass(context, pass), context, esi, log)
             }
             Action::LookUp(request) => match lookup::first(&self.cache, route, &request, now) {
                 Lookup::Hit(hit) => {
@@ -116,8 +116,12 @@ impl Proxy {
                         || reply.is_template(route.rules())
                     {
                         let context = RequestContext::new(self, route, request);
-                        let reply = fetch::complete(reply, Arc::clone(&context));
-                        return finish_later(reply, context, esi, log);
+                        return finish_later(
+                            |context| fetch::complete(reply, context),
+                            context,
+                            esi,
+                            log,
+                        );
                     }
                     if self.sample.is_wanted(now) {
                         observe::sample(&self.sample, &reply, &request, route, None);
@@ -133,7 +137,7 @@ impl Proxy {
                 }
                 Lookup::Miss(miss) => {
                     let context = RequestContext::new(self, route, request);
-                    finish_later(fetch::resolve(Arc::clone(&context), miss), context, esi, log)
+                    finish_later(|context| fetch::resolve(context, miss), context, esi, log)
                 }
             },
         }
@@ -147,22 +151,24 @@ impl Proxy {
     }
 }
 
-fn finish_later(
-    reply: impl Future<Output = Reply> + Send + 'static,
+/// It is given a way to make the future, which is large, so that it is made in place and never copied.
+fn finish_later<F: Future<Output = Reply> + Send>(
+    fetch: impl FnOnce(Arc<RequestContext>) -> F + Send + 'static,
     context: Arc<RequestContext>,
     mut esi: Esi,
     log: RequestLog,
 ) -> Answer<LoggedBody> {
     let (interims, client) = (context.interims.clone(), WaitingClient::new(context));
-    let finish = async move |mut reply| {
+    let finish = async move {
         let context = client.context();
+        let mut reply = fetch(Arc::clone(context)).await;
         observe::late_reply(&reply, context, log.elapsed());
         esi.assemble(&mut reply, context).await;
         response::finish(&mut reply, &context.request, &context.route, &context.proxy.compression);
         esi.note_terms(&mut reply, &context.request, &context.route);
         log.watch(reply)
     };
-    Answer::Later(Box::pin(reply.then(finish)), Some(interims))
+    Answer::Later(Box::pin(finish), Some(interims))
 }
 
 impl Proxy {
