@@ -18,7 +18,6 @@ mod loader;
 mod names;
 mod object;
 mod pending_purges;
-mod read_buffer;
 pub(crate) mod record;
 mod space;
 mod spill;

@@ -23,7 +23,6 @@ use super::format::{
 };
 use super::names::Stage;
 use super::object::{Location, ObjectFile};
-use super::read_buffer::ReadBuffer;
 use super::space::is_our_shortage;
 
 /// Blocks read at once for a client that streams, and the most that are read on the
@@ -36,14 +35,6 @@ enum ReadMode {
     /// Fails with `WouldBlock` rather than wait for the device.
     CachedOnly,
     Blocking,
-}
-
-/// What the blocks are read for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Purpose {
-    /// They may stay in the cache, so each needs memory of exactly its size.
-    Keeping,
-    Sending,
 }
 
 enum Read {
@@ -126,42 +117,24 @@ impl OpenFile {
         self.object.length()
     }
 
-    fn read_at(
-        &self,
-        offset: u64,
-        length: usize,
-        mode: ReadMode,
-        purpose: Purpose,
-    ) -> io::Result<Bytes> {
-        let read = |bytes: &mut [u8]| match mode {
-            ReadMode::CachedOnly if !self.object.folder().is_in_memory => {
-                cached::read(&self.file, bytes, offset)
-            }
-            _ => self.file.read_exact_at(bytes, offset),
-        };
-        if purpose == Purpose::Sending
-            && let Some(buffer) = ReadBuffer::for_block(length)
-        {
-            return buffer.fill(read);
+    fn read_at(&self, offset: u64, length: usize, mode: ReadMode) -> io::Result<Vec<u8>> {
+        if mode == ReadMode::CachedOnly && !self.object.folder().is_in_memory {
+            return cached::read(&self.file, length, offset);
         }
         let mut bytes = vec![0; length];
-        read(&mut bytes)?;
-        Ok(bytes.into())
+        self.file.read_exact_at(&mut bytes, offset)?;
+        Ok(bytes)
     }
 
-    fn read(&self, blocks: Range<u64>, mode: ReadMode, purpose: Purpose) -> io::Result<Vec<Bytes>> {
+    fn read(&self, blocks: Range<u64>, mode: ReadMode) -> io::Result<Vec<Bytes>> {
         let (length, count) = (self.length(), (blocks.end - blocks.start) as usize);
         let checksums: Vec<u32> = match &self.checksums {
             Some(known) => {
                 known.lock().iter().skip(blocks.start as usize).take(count).copied().collect()
             }
             None => {
-                let table = self.read_at(
-                    checksums_offset(length) + 4 * blocks.start,
-                    4 * count,
-                    mode,
-                    purpose,
-                )?;
+                let table =
+                    self.read_at(checksums_offset(length) + 4 * blocks.start, 4 * count, mode)?;
                 table.as_chunks().0.iter().map(|&bytes| u32::from_le_bytes(bytes)).collect()
             }
         };
@@ -171,11 +144,10 @@ impl OpenFile {
                 HEADER as u64 + start,
                 (length - start).min(BLOCK as u64) as usize,
                 mode,
-                purpose,
             )?;
             let sound = block_checksum(self.object.name.id, index, &block) == checksum;
             sound
-                .then_some(block)
+                .then(|| block.into())
                 .ok_or_else(|| io::Error::other(format!("block {index} fails its checksum")))
         };
         blocks.zip(checksums).map(read).collect()
@@ -183,21 +155,21 @@ impl OpenFile {
 
     /// Reads from the page cache if it can. After any failure a blocking thread reads again, which
     /// also finds the real error.
-    fn start(self: &Arc<Self>, blocks: Range<u64>, purpose: Purpose) -> Read {
+    fn start(self: &Arc<Self>, blocks: Range<u64>) -> Read {
         let at_once = (blocks.end - blocks.start <= MAX_WITHOUT_BLOCKING)
-            .then(|| self.read(blocks.clone(), ReadMode::CachedOnly, purpose));
+            .then(|| self.read(blocks.clone(), ReadMode::CachedOnly));
         at_once.and_then(Result::ok).map(Read::Done).unwrap_or_else(|| {
             let opened = Arc::clone(self);
             Read::Started(spawn_blocking(move || {
                 let failed = |error: &io::Error| opened.object.note_read_error(error);
-                opened.read(blocks, ReadMode::Blocking, purpose).inspect_err(failed).ok()
+                opened.read(blocks, ReadMode::Blocking).inspect_err(failed).ok()
             }))
         })
     }
 
     /// `None` if the file is damaged, which drops it.
     pub(crate) async fn read_all(self: &Arc<Self>) -> Option<Vec<Bytes>> {
-        match self.start(0..block_count(self.length()), Purpose::Keeping) {
+        match self.start(0..block_count(self.length())) {
             Read::Done(blocks) => Some(blocks),
             Read::Started(task) => task.await.ok()?,
         }
@@ -227,7 +199,7 @@ impl BlockReader {
             // A fast client on a cached file must not keep the thread to itself.
             ready!(tokio::task::coop::poll_proceed(cx)).made_progress();
             let last = block_count(end.min(opened.length())).clamp(index, index + BATCH);
-            *self = match opened.start(index..last, Purpose::Sending) {
+            *self = match opened.start(index..last) {
                 Read::Done(blocks) => Self { next: index, ready: blocks.into(), reading: None },
                 Read::Started(task) => {
                     Self { next: index, ready: VecDeque::new(), reading: Some(task) }
@@ -247,8 +219,9 @@ impl BlockReader {
 /// Linux can be asked to use only what it has cached.
 #[cfg(target_os = "linux")]
 mod cached {
+    use std::os::fd::AsRawFd;
+
     use rustix::fs::{Mode, OFlags, ResolveFlags, openat2};
-    use rustix::io::{ReadWriteFlags, preadv2};
 
     use super::{File, Folder, io};
 
@@ -257,11 +230,20 @@ mod cached {
         Ok(openat2(&folder.objects.0, name, flags, Mode::empty(), ResolveFlags::CACHED)?.into())
     }
 
-    pub(super) fn read(file: &File, bytes: &mut [u8], offset: u64) -> io::Result<()> {
-        let wanted = bytes.len();
-        let read =
-            preadv2(file, &mut [io::IoSliceMut::new(bytes)], offset, ReadWriteFlags::NOWAIT)?;
-        if read == wanted { Ok(()) } else { Err(io::ErrorKind::WouldBlock.into()) }
+    /// Fails with `WouldBlock` unless it gets all `length` bytes, whatever the cause.
+    #[expect(unsafe_code, reason = "zeroing the buffer first adds a twentieth to a large disk hit")]
+    pub(super) fn read(file: &File, length: usize, offset: u64) -> io::Result<Vec<u8>> {
+        let offset = offset.try_into().map_err(|_| io::ErrorKind::WouldBlock)?;
+        let mut bytes = Vec::<u8>::with_capacity(length);
+        let room = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: length };
+        // SAFETY: `room` is memory that `bytes` owns and nothing else refers to, and `file` is open.
+        let read = unsafe { libc::preadv2(file.as_raw_fd(), &room, 1, offset, libc::RWF_NOWAIT) };
+        if usize::try_from(read) != Ok(length) {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
+        // SAFETY: the kernel has written every one of these bytes.
+        unsafe { bytes.set_len(length) };
+        Ok(bytes)
     }
 }
 
@@ -273,7 +255,7 @@ mod cached {
         Err(io::ErrorKind::WouldBlock.into())
     }
 
-    pub(super) fn read(_: &File, _: &mut [u8], _: u64) -> io::Result<()> {
+    pub(super) fn read(_: &File, _: usize, _: u64) -> io::Result<Vec<u8>> {
         Err(io::ErrorKind::WouldBlock.into())
     }
 }
