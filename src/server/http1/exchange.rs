@@ -34,8 +34,11 @@ pub(super) fn begin<'a, H: Handler>(
         true => RequestBody::default(),
         false => RequestBody::new(Upload::new(body, state, ActiveRequest::begin(&client.activity))),
     });
+    let answer = client.serve(request);
     PendingReply {
-        answer: Some((client.serve(request), active)),
+        // A connection that ends with a ready reply need never join the event loop.
+        may_yield: !closes_after || matches!(answer, Answer::Later(..)),
+        answer: Some((answer, active)),
         interims: None,
         state,
         frontend: &client.frontend,
@@ -116,13 +119,16 @@ pub(super) struct PendingReply<'a, B> {
     frontend: &'a Frontend,
     is_http10: bool,
     closes_after: bool,
+    /// Whether a short reply has yet to let other connections take their turn.
+    may_yield: bool,
 }
 
 impl<B: ReplyBody> Future for PendingReply<'_, B> {
     type Output = Result<Response<Download<B>>, Infallible>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self { answer, interims, state, frontend, is_http10, closes_after } = &mut *self;
+        let Self { answer, interims, state, frontend, is_http10, closes_after, may_yield } =
+            &mut *self;
         if let Some((answer, _)) = answer
             && let Answer::Later(reply, queue) = answer
         {
@@ -131,16 +137,17 @@ impl<B: ReplyBody> Future for PendingReply<'_, B> {
                 *interims = Some(queue);
             }
             if let Poll::Ready(reply) = reply.as_mut().poll(cx) {
-                let is_short =
-                    reply.body().size_hint().upper().is_some_and(|length| length <= SHORT_BODY);
                 *answer = Answer::Ready(reply);
-                // The other connections that woke with this one take their turn first. Their replies then
-                // leave together, which costs less than writes that are spread among other work.
-                if is_short {
-                    cx.waker().wake_by_ref();
-                    return Poll::Pending;
-                }
             }
+        }
+        // The other connections that woke with this one take their turn first. Their replies then leave
+        // together, which costs less than writes that are spread among other work.
+        if let Some((Answer::Ready(reply), _)) = answer
+            && std::mem::take(may_yield)
+            && reply.body().size_hint().upper().is_some_and(|length| length <= SHORT_BODY)
+        {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
         }
         if let Some(interims) = interims.as_ref().filter(|_| !state.has_interim()) {
             std::iter::from_fn(|| interims.pop()).for_each(|interim| state.queue(&interim));
