@@ -1,6 +1,5 @@
 //! The life of one client connection: the PROXY header, TLS, and then HTTP/1 or HTTP/2.
 
-use std::io::ErrorKind;
 use std::net::TcpStream;
 use std::sync::Arc;
 
@@ -87,6 +86,10 @@ async fn open(mut socket: Socket, peer: &mut Peer, options: &ServerOptions) -> O
         };
     }
     let Some(tls) = &options.tls else { return Opening::Refused(CloseReason::Tls) };
+    // A balancer's check connects and leaves, which is no failed handshake.
+    if socket.await_first_bytes().await.is_err() {
+        return Opening::Closed;
+    }
     match Box::pin(tls.accept(socket)).await {
         Ok(mut stream) if stream.get_ref().1.alpn_protocol() == Some(ALPN_HTTP2) => {
             // With room for the records' own bytes, a whole batch leaves in one write.
@@ -96,12 +99,6 @@ async fn open(mut socket: Socket, peer: &mut Peer, options: &ServerOptions) -> O
         // The handshake is all that the authority wants.
         Ok(stream) if stream.get_ref().1.alpn_protocol() == Some(ALPN_ACME) => Opening::Closed,
         Ok(stream) => Opening::Http1(Box::new(stream)),
-        // A balancer's check connects and leaves.
-        Err(error)
-            if matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset) =>
-        {
-            Opening::Closed
-        }
         Err(_) => Opening::Refused(CloseReason::Tls),
     }
 }

@@ -51,6 +51,10 @@ impl Socket {
         Ok(self.unread.starts_with(HTTP2_PREFACE))
     }
 
+    pub(crate) async fn await_first_bytes(&mut self) -> io::Result<()> {
+        if self.unread.is_empty() { self.read_more().await } else { Ok(()) }
+    }
+
     async fn read_more(&mut self) -> io::Result<()> {
         match self.stream.read_opening(&mut self.unread).await? {
             0 => Err(io::ErrorKind::UnexpectedEof.into()),

@@ -283,10 +283,13 @@ fn a_client_that_connects_and_leaves_is_not_counted_as_a_failed_handshake() {
     let settings = format!("server.threads = 1\n{}", authority.settings(&["a.test"]));
     let rig = Rig::with(&settings, |_| ok(""));
     let port = rig.server.tls_addresses()[0];
-    let mut leaving = std::net::TcpStream::connect(port).unwrap();
-    leaving.shutdown(std::net::Shutdown::Write).unwrap();
-    leaving.read_to_end(&mut Vec::new()).unwrap();
-    Connection::open(port).write("GET / HTTP/1.1\r\n\r\n").until_closed();
+    // The second leaves in the middle of its first record.
+    for sent in [&b""[..], b"\x16\x03\x01"] {
+        let mut leaving = std::net::TcpStream::connect(port).unwrap();
+        leaving.write_all(sent).unwrap();
+        leaving.shutdown(std::net::Shutdown::Write).unwrap();
+        leaving.read_to_end(&mut Vec::new()).unwrap();
+    }
     rig.await_idle();
     rig.await_metric("larder_connections_dismissed_total", "tls", 1);
 }
