@@ -36,7 +36,8 @@ fn given<'de, D: Deserializer<'de>>(value: D) -> Result<Option<serde_json::Value
     Deserialize::deserialize(value).map(Some)
 }
 
-/// With `?explain`, a purge that matches nothing gets a `hint`. That may look at every object.
+/// With `?explain`, a purge that matches nothing gets a `hint`. That may look at every object,
+/// unless another question is doing so.
 pub(super) async fn respond(
     proxy: &Arc<Proxy>,
     analysis: &Arc<Semaphore>,

@@ -127,13 +127,15 @@ fn a_reply_that_passes_is_compressed_if_it_is_for_anyone_or_the_route_says_all()
 
 #[test]
 fn a_private_reply_is_not_compressed_because_the_last_one_was_too_large() {
-    let rig = Rig::with("cache.max_object_size = '10KB'", |seen| {
-        let lifetime = if seen.number == 1 { "max-age=60" } else { "private" };
-        html(ok(prose(1, 300_000))).cache_control(lifetime).chunked_if(seen.number > 1)
-    });
-    assert_eq!(get(&rig, "gzip").detail(), "too-large");
-    let private = get(&rig, "gzip");
-    assert_eq!((private.detail(), private.coding()), ("private", "identity"));
+    for (name, value, reason) in [("cache-control", "private", "private"), ("vary", "*", "vary")] {
+        let rig = Rig::with("cache.max_object_size = '10KB'", move |seen| {
+            let script = html(fresh(prose(1, 300_000)));
+            if seen.number == 1 { script } else { script.header(name, value).chunked_if(true) }
+        });
+        assert_eq!(get(&rig, "gzip").detail(), "too-large");
+        let private = get(&rig, "gzip");
+        assert_eq!((private.detail(), private.coding()), (reason, "identity"));
+    }
 }
 
 #[test]

@@ -165,17 +165,25 @@ fn a_purge_of_an_equivalent_url_overtakes_the_first_fetch_of_a_shared_copy() {
 
 #[test]
 fn a_request_after_the_purge_of_an_equivalent_url_does_not_get_the_reply_from_before_it() {
-    let (held, gate) = Gate::pair();
+    let ((head_held, head), (rest_held, rest)) = (Gate::pair(), Gate::pair());
     let rig = Rig::new(move |seen| {
-        fresh(seen.number.to_string()).header("no-vary-search", r#"params=("utm")"#).after(&held)
+        let script = if seen.number == 1 {
+            fresh("old").after(&head_held).pausing_at(1, &rest_held)
+        } else {
+            fresh("new")
+        };
+        script.header("no-vary-search", r#"params=("utm")"#)
     });
     let mut before = rig.call("GET", "/?utm=1").begin();
     rig.origin.await_count(1);
     rig.purge(r#"{"url": "http://a.test/?utm=2"}"#);
     let mut after = rig.call("GET", "/?utm=1").begin();
     rig.await_waiters(1);
-    gate.open();
-    assert_eq!([before.reply().text(), after.reply().text()], ["1", "2"]);
+    head.open();
+    // The waiter is offered the old body while that is still arriving.
+    let reply = after.head();
+    rest.open();
+    assert_eq!([before.reply().text(), after.finish(reply).unwrap().text()], ["old", "new"]);
 }
 
 #[test]

@@ -23,8 +23,8 @@ type Announced = Arc<Mutex<VecDeque<Dictionary>>>;
 
 struct Dictionary {
     text: TextRef,
-    /// It serves only requests with the same key cookies, or whether one gets a difference would
-    /// confirm a guess at another visitor's body.
+    /// Only requests with the same key cookies and forwarding fields may use it. Otherwise, getting a
+    /// difference would confirm a guess at another visitor's body.
     context: u64,
     hash: Option<DictionaryHash>,
 }

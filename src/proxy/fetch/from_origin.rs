@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::StatusCode;
 use http::header::CONTENT_RANGE;
 
-use super::context::{Ask, Fetch, Fetched};
+use super::context::{Ask, Fetch, Fetched, RequestContext};
 use super::describe::assess;
 use super::hit_for_miss::Expected;
 use super::revalidate::{self, Revalidated};
@@ -17,6 +17,7 @@ use crate::cache::Storage;
 use crate::origin::Failure;
 use crate::proxy::reply::Reply;
 use crate::rules::stated::Received;
+use crate::rules::storable::Terms;
 use crate::rules::{NotStored, Unstorable, Variant, conditional, digits};
 
 pub(super) async fn fetch(fetch: Fetch) -> Reply {
@@ -106,7 +107,7 @@ fn receive(mut fetch: Fetch, fetched: Fetched) -> Reply {
     // The rules come first, since a reply that is merely too large counts as one for anyone.
     if fetch.expected == Some(Expected::TooLarge)
         && fetched.reply.body.length().is_none()
-        && assess(&fetch.context, &fetched.head(), None).is_ok()
+        && terms_for(&fetch.context, &fetched.head()).is_some()
     {
         let context = Arc::clone(&fetch.context);
         let at_end = Box::new(move |length| {
@@ -139,16 +140,19 @@ fn relay_partial(fetch: &Fetch, fetched: Fetched) -> Reply {
     relay::reply(fetched.reply, fetch.miss.why(), reason, None).already_as_requested()
 }
 
+/// `None` if the rules forbid storing a reply with this head, whatever its body.
+fn terms_for(context: &RequestContext, reply: &Received<'_>) -> Option<Terms> {
+    Variant::of(&context.request.headers, reply.headers, Vec::new()).ok()?;
+    assess(context, reply, None).ok()
+}
+
 fn is_storable_after_all(
     Fetch { context, .. }: &Fetch,
     expected: Expected,
     partial: &Fetched,
 ) -> bool {
-    let (request, whole) =
-        (&context.request, Received { status: StatusCode::OK, ..partial.head() });
-    let terms = assess(context, &whole, None)
-        .ok()
-        .filter(|_| Variant::of(&request.headers, whole.headers, Vec::new()).is_ok());
+    let whole = Received { status: StatusCode::OK, ..partial.head() };
+    let terms = terms_for(context, &whole);
     let length = || {
         digits(whole.headers.get(CONTENT_RANGE)?.as_bytes().rsplit(|&byte| byte == b'/').next()?)
     };
