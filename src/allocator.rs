@@ -15,7 +15,7 @@ fn is_plain(layout: Layout) -> bool {
     layout.align() <= align_of::<usize>()
 }
 
-#[expect(unsafe_code, reason = "it saves a tenth of a small object's overhead, and some CPU")]
+#[expect(unsafe_code, reason = "it saves a few percent of a miss, and of an object's overhead")]
 // SAFETY: each function returns null, or a block of at least the size and alignment that were asked
 // for. The callers pass only blocks that came from here, which `mi_free` and `mi_realloc` accept from
 // any thread. None of them unwinds.

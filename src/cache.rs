@@ -61,10 +61,6 @@ pub(crate) struct CacheOptions {
 }
 
 impl CacheOptions {
-    pub(crate) fn default_max_object_size(capacity: u64) -> u64 {
-        capacity / 8
-    }
-
     fn what_if_baseline(&self) -> Option<(Choice, u64)> {
         self.what_if.then(|| (self.policy.clone(), self.capacity))
     }

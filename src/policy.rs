@@ -130,3 +130,8 @@ fn history_limit(held: usize) -> usize {
 fn share(capacity: u64, fraction: f64) -> u64 {
     (capacity as f64 * fraction) as u64
 }
+
+/// One object may take this much of a cache, so that admitting it does not empty the cache.
+pub(crate) fn default_max_object_size(capacity: u64) -> u64 {
+    capacity / 8
+}

@@ -5,7 +5,7 @@ use super::values::{count, flag, policy_kind, size};
 use crate::cache::CacheOptions;
 use crate::cluster::{FleetOptions, RedisUrl};
 use crate::disk::DiskOptions;
-use crate::policy::{Choice, KINDS};
+use crate::policy::{Choice, KINDS, default_max_object_size};
 use crate::text::show_size;
 
 pub(super) fn cache(table: &Table<'_>, disk_table: &Table<'_>) -> Result<CacheOptions> {
@@ -13,7 +13,7 @@ pub(super) fn cache(table: &Table<'_>, disk_table: &Table<'_>) -> Result<CacheOp
     Ok(CacheOptions {
         capacity,
         max_object_size: max_object_size(table, capacity)?
-            .unwrap_or(CacheOptions::default_max_object_size(capacity)),
+            .unwrap_or(default_max_object_size(capacity)),
         policy: policy(table)?,
         what_if: table.value("what_if", flag)?.unwrap_or(true),
         disk: disk(disk_table)?,

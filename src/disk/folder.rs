@@ -63,8 +63,8 @@ pub(super) struct Folder {
     pub inodes: u64,
     pub counters: Counters,
     pub unsynced: Mutex<Unsynced>,
-    /// False until the journal holds this run's generation, or a later run could reuse our files'
-    /// numbers. False again once the folder is handed to a successor.
+    /// False until the journal holds this run's generation. Before that, a later run could reuse our
+    /// files' numbers. False again once the folder is handed to a successor.
     pub may_create_files: AtomicBool,
     marker: File,
     block_size: u64,

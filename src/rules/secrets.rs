@@ -1,4 +1,4 @@
-//! Names whose values are probably credentials, and so are never shown, and `advise` never
+//! Names whose values are probably credentials. The values are never shown, and `advise` never
 //! suggests dropping them.
 
 use std::borrow::Cow;

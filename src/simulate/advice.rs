@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use super::{Ratios, Results, Run, Traffic};
-use crate::policy::Choice;
+use crate::policy::{Choice, default_max_object_size};
 use crate::text::exact_size;
 
 /// A capacity is enough once it gets this share of the hits that an unlimited cache gets.
@@ -46,9 +46,10 @@ impl<'a> Advice<'a> {
             .objects
             .iter()
             .filter(|object| object.requests > 1 && object.weight() <= best.capacity);
-        let largest = reused.map(|object| object.size).max().filter(|&size| {
-            size > crate::cache::CacheOptions::default_max_object_size(best.capacity)
-        });
+        let largest = reused
+            .map(|object| object.size)
+            .max()
+            .filter(|&size| size > default_max_object_size(best.capacity));
         Some(Self {
             best,
             is_enough: is_enough(best, |ratios| ratios.hit_ratio),

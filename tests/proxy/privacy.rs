@@ -177,6 +177,7 @@ fn edits_spare_a_reply_that_credentials_may_have_shaped() {
         ("cookie", vec![("cache-control", "max-age=5")], true),
         ("cookie", vec![("cache-control", "max-age=5"), ("vary", "*")], false),
         ("cookie", vec![], false),
+        ("cookie", vec![("date", "today"), ("expires", "Thu, 19 Nov 1981 08:52:00 GMT")], false),
         ("cookie", vec![("content-type", "text/html"), tag], false),
         ("cookie", vec![css, tag], true),
         ("cookie", vec![css, tag, ("pragma", "no-cache")], false),
