@@ -1,5 +1,8 @@
 //! Origins that speak HTTP/2.
 
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
 use h2::Reason;
 
 use crate::rig::http2_front::{Options, Treatment};
@@ -153,4 +156,35 @@ fn a_head_that_ends_its_connection_harms_neither_other_requests_nor_the_servers_
     assert_eq!(rig.metric("larder_origin_up", ""), 1);
     gate.open();
     assert_eq!(other.reply().status(), 200);
+}
+
+#[test]
+fn a_reply_of_its_declared_length_ends_cleanly_for_an_old_client_though_its_stream_stays_open() {
+    const LENGTH: usize = 100_000;
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    let listener = runtime.block_on(tokio::net::TcpListener::bind("127.0.0.1:0")).unwrap();
+    let settings =
+        format!("origin.url = '{}'\norigin.protocol = 'http2'", listener.local_addr().unwrap());
+    let serve = async |socket| {
+        let Ok(mut origin) = h2::server::handshake(socket).await else { return };
+        let mut open_streams = Vec::new();
+        while let Some(Ok((_, mut respond))) = origin.accept().await {
+            let head = http::Response::builder().header("content-length", LENGTH);
+            let mut stream = respond.send_response(head.body(()).unwrap(), false).unwrap();
+            stream.send_data(pattern(LENGTH).into(), false).unwrap();
+            open_streams.push(stream);
+        }
+    };
+    runtime.spawn(async move {
+        while let Ok((socket, _)) = listener.accept().await {
+            tokio::spawn(serve(socket));
+        }
+    });
+    let (proxy, _folder) = Process::serving(&settings, &Origin::start(|_| ok("unused")));
+    let mut client = TcpStream::connect(proxy.address_after("listening on http://")).unwrap();
+    client.set_read_timeout(Some(TIMEOUT)).unwrap();
+    client.write_all(b"GET / HTTP/1.0\r\nhost: a.test\r\n\r\n").unwrap();
+    let mut received = Vec::new();
+    client.read_to_end(&mut received).expect("the connection ends without a reset");
+    assert!(received.ends_with(&pattern(LENGTH)));
 }
