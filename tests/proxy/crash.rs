@@ -48,7 +48,7 @@ fn no_wrong_body_and_no_purged_object_comes_back_after_a_crash() {
     for round in 0..crashes {
         let upgrades = round % 3 == 2;
         let mut proxy = Process::start(&mut larder(&["--config", file.to_str().unwrap()]));
-        let address = proxy.address_after("listening on http://");
+        let (address, admin) = (proxy.address_after("listening on http://"), proxy.admin_address());
         let (steps, killed, last_step) =
             (AtomicU64::new(0), AtomicBool::new(false), random.u64(20..200));
         std::thread::scope(|scope| {
@@ -79,7 +79,8 @@ fn no_wrong_body_and_no_purged_object_comes_back_after_a_crash() {
         // A successor is not our child, so its end shows only in its lock.
         let marker = std::fs::File::open(folder.path().join("store/larder.format")).unwrap();
         until("the folder and the ports are free", || {
-            marker.try_lock().is_ok() && std::net::TcpStream::connect(address).is_err()
+            let is_closed = |port| std::net::TcpStream::connect(port).is_err();
+            marker.try_lock().is_ok() && is_closed(address) && is_closed(admin)
         });
         drop(marker);
         let log = proxy.output();
