@@ -133,7 +133,10 @@ fn write_config(file: &Path, origin: &Origin, tls: &str, policy: &str, mebibytes
         route = [{{ path = '/copy-1/', strip_prefix = '/copy-1' }}]
         origin.timeout = '300ms'\n{tls}"
     );
-    std::fs::write(file, config_text(&settings, origin.address)).unwrap();
+    // An upgrade's new process may be reading the file, and would refuse a half-written one.
+    let staged = file.with_extension("new");
+    std::fs::write(&staged, config_text(&settings, origin.address)).unwrap();
+    std::fs::rename(staged, file).unwrap();
 }
 
 #[test]
